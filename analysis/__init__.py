@@ -1,0 +1,1 @@
+"""Private. From a standard form to a design: scaling, search, ranges and guarantees."""

@@ -1,0 +1,1 @@
+"""Turns a convex problem into a verified fixed-point FPGA solver core."""

@@ -1,0 +1,1 @@
+"""Private. Platforms, clocks, the UART bridge, Yosys and nextpnr, and the host driver."""

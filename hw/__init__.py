@@ -1,0 +1,1 @@
+"""Private. From a design to Amaranth components, bus wrappers and Verilog."""

@@ -1,0 +1,1 @@
+"""Private. Readers, input checks and MPC condensing, ending in one standard form."""

@@ -1,0 +1,1 @@
+"""Private. cocotb benches and their runner."""
