@@ -1,0 +1,52 @@
+"""What is asked of a design, and what comes back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+from almforge.golden.design import Design
+from almforge.golden.resources import Device
+
+DEFAULT_TOLERANCE = 1e-3
+
+Progress = Callable[[str], None]
+
+
+class NoDesign(Exception):
+    """The work ran and fell short. The message says what stood in the way."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """With neither `tolerance` nor `accuracy`, the default tolerance holds."""
+
+    tolerance: float | None = None
+    accuracy: float | None = None
+    mode: Literal["fast", "certified"] = "fast"
+    warm: bool = False
+    coordinates: Literal["box", "whitened"] | None = None
+    multipliers: int | None = None
+    device: Device | None = None
+    # Forces the length of coefficients and operands.
+    word_bits: int | None = None
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    claim: str
+    bound: float
+    basis: Literal["proved", "sampled"]
+    assumes: str
+
+
+@dataclass(frozen=True)
+class Outcome:
+    design: Design
+    guarantees: tuple[Guarantee, ...]
+    # The settings that won and what the checks saw, as JSON data for reports.
+    method: dict[str, str | int | float] = field(default_factory=dict)
+    # For each returned variable, the error that `solved` allows, in the user's units. Empty where the
+    # objective is what is held to the tolerance.
+    allowed_error: tuple[float, ...] = ()
+    # Sentences that the user should read.
+    notes: tuple[str, ...] = ()
