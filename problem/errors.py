@@ -1,4 +1,7 @@
-"""The one error that bad input raises."""
+"""What a problem that cannot be used raises."""
+
+import difflib
+from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
@@ -12,3 +15,32 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return ": ".join(part for part in (self.source, self.key, self.cause) if part)
+
+
+class Infeasible(Exception):
+    """The problem is well formed, but the named rows and bounds cannot hold together for any input."""
+
+    def __init__(self, source: str, rows: Sequence[str], cause: str) -> None:
+        super().__init__(source, rows, cause)
+        self.source = source
+        self.rows = tuple(rows)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.source}: infeasible: {' and '.join(self.rows)}: {self.cause}"
+
+
+def shown(value: object) -> str:
+    """A user's value, quoted and cut short enough for a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or else a list of them."""
+    known = list(known)
+    folded = {name.lower(): name for name in reversed(known)}
+    near = difflib.get_close_matches(word.lower()[:100], folded, n=1, cutoff=0.6)
+    if near:
+        return f"did you mean {folded[near[0]]}?"
+    return f"expected {', '.join(known[:40]) or 'none'}{', ...' if len(known) > 40 else ''}"

@@ -82,6 +82,12 @@ class Inputs:
     high: Floats
     # One θ for each file of a family. Designs are then tuned on these and their mixtures, not on the box.
     examples: Floats | None = None
+    # The value of an input that an instance leaves out; NaN where it must be given.
+    nominal: Floats | None = None
+    # Other names of an input, such as P[1][0] for P[0][1], each with its index.
+    aliases: tuple[tuple[str, int], ...] = ()
+    # For a family: a digest of the data that all its files share.
+    fingerprint: str = ""
 
 
 @dataclass(frozen=True, eq=False)

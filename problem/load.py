@@ -1,0 +1,88 @@
+"""From the files that a user names to one standard form."""
+
+import os
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from almforge.problem import limits
+from almforge.problem.datafiles import read_arrays
+from almforge.problem.errors import InputError, shown
+from almforge.problem.family import DataProblem, data_problem, family_form
+from almforge.problem.form import Request, StandardForm
+from almforge.problem.mpc import mpc_form
+from almforge.problem.qp import qp_form
+from almforge.problem.table import Table
+
+REQUEST_KEYS = ("tolerance", "accuracy", "mode", "warm")
+DATA_SUFFIXES = (".npz", ".mat", ".qps", ".mps")
+
+
+def load(paths: Sequence[str | Path]) -> StandardForm:
+    """One problem file, or one or more data files of one shape."""
+    files = [Path(path) for path in ([paths] if isinstance(paths, str | Path) else paths)]
+    if not files:
+        raise InputError("", "", "no problem file was given")
+    limits.check_count(str(files[0]), "", len(files), limits.FILES, "files")
+    if len(files) == 1 and files[0].suffix.lower() == ".toml":
+        return _problem_file(files[0])
+    problems, numbers = [], 0
+    for path in files:
+        problems.append(read_data_problem(path))
+        numbers += sum(array.size for array in problems[-1].arrays.values())
+        limits.check_count(str(path), "", numbers, 3 * limits.ENTRIES, "numbers in one family")
+    source = str(files[0]) if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
+    return family_form(problems, name=_family_name(files), source=source)
+
+
+def read_data_problem(path: Path) -> DataProblem:
+    suffix = path.suffix.lower()
+    if suffix == ".toml":
+        raise InputError(str(path), "", "a problem file stands alone; only data files form a family")
+    if suffix not in DATA_SUFFIXES:
+        raise InputError(str(path), "", f"expected a file that ends in .toml, {', '.join(DATA_SUFFIXES)}")
+    return data_problem(read_arrays(path), str(path))
+
+
+def _family_name(files: list[Path]) -> str:
+    """What the files' names have in common, without their numbering."""
+    if len(files) == 1:
+        return files[0].stem
+    shared = os.path.commonprefix([path.stem for path in files])  # noqa: RUF071
+    return re.sub(r"[\d\W_]+$", "", shared) or "family"
+
+
+def read_request(keys: Table) -> Request:
+    keys.exclude("tolerance", "accuracy")
+    tolerance, accuracy = (keys.positive(key) if key in keys else None for key in ("tolerance", "accuracy"))
+    if tolerance is not None and tolerance >= 1:
+        raise keys.error("tolerance", f"is a share of each variable's scale, so below 1; found {tolerance:g}")
+    certified = keys.choice("mode", ("fast", "certified")) == "certified"
+    return Request(tolerance, accuracy, "certified" if certified else "fast", keys.flag("warm"))
+
+
+def _problem_file(path: Path) -> StandardForm:
+    source = str(path)
+    keys = Table(_read_toml(path), ("name", *REQUEST_KEYS, "mpc", "problem"), source)
+    keys.exclude("mpc", "problem")
+    if "mpc" not in keys and "problem" not in keys:
+        raise InputError(source, "", "needs an [mpc] or a [problem] table")
+    name = keys.values.get("name", path.stem)
+    if not isinstance(name, str) or not name.strip():
+        raise keys.error("name", f"expected some text in quotes, found {shown(name)}")
+    kind, build = ("mpc", mpc_form) if "mpc" in keys else ("problem", qp_form)
+    if not isinstance(keys.values[kind], dict):
+        raise keys.error(kind, f"expected one [{kind}] table")
+    for key in ("name", *REQUEST_KEYS):
+        if key in keys.values[kind]:
+            raise keys.error(key, f"belongs at the top of the file, above [{kind}]")
+    return build(keys.values[kind], name=name, source=source, folder=path.parent, request=read_request(keys))
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text())
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(str(path), "", f"is not valid TOML: {error}") from None

@@ -1,0 +1,187 @@
+"""Exact simplifications that every problem passes through. None depends on the user's units."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from almforge.problem import affine
+from almforge.problem.errors import Infeasible, InputError
+from almforge.problem.form import NO_CURVE, Affine, Floats, Indices, StandardForm
+from almforge.problem.parallel import merge_parallel_rows
+from almforge.problem.reduction import ROUNDING, Mask, drop_rows, drop_variables, varying_columns, varying_rows
+from almforge.problem.terms import check_curves
+
+# A row of zeros has no unit. A limit this near zero is taken for the rounding residue of a zero.
+RESIDUE = 1e-12
+
+
+def presolve(form: StandardForm) -> StandardForm:
+    """An equivalent form with the same outputs. Raises Infeasible for a conflict that no input mends."""
+    _require_finite(form)
+    origins = {(name, side): f"the bound on {name}" for name in form.variable_names for side in (-1, 1)}
+    # How large the terms were that elimination moved into each row's offset.
+    moved_in = dict.fromkeys(form.rows.names, 0.0)
+    form = drop_rows(form, _costs_nothing(form))
+    while True:
+        form = _settle_bounds(_rows_to_bounds(form, origins), origins, moved_in)
+        fixed = _fixed_variables(form)
+        if not fixed.any():
+            break
+        sizes = np.abs(form.rows.A[:, fixed]) @ affine.magnitude(form.x_min[fixed], *_box(form))
+        for name, size in zip(form.rows.names, sizes, strict=True):
+            moved_in[name] += size
+        form = drop_variables(form, fixed)
+    check_curves(form)
+    form = _drop_zero_rows(form, np.array([moved_in[name] for name in form.rows.names]))
+    form = merge_parallel_rows(form)
+    _require_finite(form)
+    return form
+
+
+def _box(form: StandardForm) -> tuple[Floats, Floats]:
+    return form.inputs.low, form.inputs.high
+
+
+def _require_finite(form: StandardForm) -> None:
+    rows, outputs = form.rows, form.outputs
+    arrays = [form.P, rows.A, outputs.matrix, np.array(form.constant)]
+    arrays += [part for vector in (form.q, rows.offset, outputs.offset) for part in (vector.base, vector.gain)]
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise InputError(form.source, "", "the data overflow floating point; choose other units")
+
+
+def _costs_nothing(form: StandardForm) -> Mask:
+    rows = form.rows
+    unlimited = np.isinf(rows.lower.base) & np.isinf(rows.upper.base) & (rows.curve == NO_CURVE)
+    return unlimited | (rows.weight == 0)
+
+
+def _rows_to_bounds(form: StandardForm, origins: dict[tuple[str, int], str]) -> StandardForm:
+    """A hard row with one constant nonzero and constant limits is a bound."""
+    rows = form.rows
+    single = np.isinf(rows.weight) & (np.count_nonzero(rows.A, axis=1) == 1) & ~varying_rows(form)
+    chosen = np.flatnonzero(single)
+    lower, upper = (affine.minus(limit[chosen], rows.offset[chosen]) for limit in (rows.lower, rows.upper))
+    bounds = {-1: form.x_min.base.copy(), 1: form.x_max.base.copy()}
+    moving = {-1: form.x_min.gain.any(axis=1), 1: form.x_max.gain.any(axis=1)}
+    done = np.zeros(len(single), dtype=bool)
+    for k in np.flatnonzero(~lower.gain.any(axis=1) & ~upper.gain.any(axis=1)):
+        i = chosen[k]
+        j = int(np.flatnonzero(rows.A[i])[0])
+        ends = dict(zip((-1, 1), _divide_inward(lower.base[k], upper.base[k], rows.A[i, j]), strict=True))
+        if any(moving[side][j] and np.isfinite(end) for side, end in ends.items()):
+            continue
+        done[i] = True
+        for side, end in ends.items():
+            if side * end < side * bounds[side][j]:
+                bounds[side][j] = end
+                origins[form.variable_names[j], side] = rows.names[i]
+    x_min, x_max = Affine(bounds[-1], form.x_min.gain), Affine(bounds[1], form.x_max.gain)
+    return drop_rows(replace(form, x_min=x_min, x_max=x_max), done)
+
+
+def _divide_inward(lower: float, upper: float, factor: float) -> tuple[float, float]:
+    """The interval of x with lower ≤ factor × x ≤ upper, also when the user checks it in floats."""
+    with np.errstate(over="ignore"):
+        least, greatest = sorted((lower / factor, upper / factor)) if lower <= upper else (np.inf, -np.inf)
+    if least < greatest:
+        if not lower <= factor * least <= upper:
+            least = np.nextafter(least, np.inf)
+        if not lower <= factor * greatest <= upper:
+            greatest = np.nextafter(greatest, -np.inf)
+    return least + 0.0, greatest + 0.0
+
+
+def _settle_bounds(form: StandardForm, origins: dict[tuple[str, int], str], moved_in: dict[str, float]) -> StandardForm:
+    """Refuses bounds that cross, joins those that cross by rounding alone, and hands them to the outputs."""
+    box = _box(form)
+    x_min, x_max = form.x_min, form.x_max
+    room = affine.minus(x_max, x_min).span(*box)[1]
+    slack = ROUNDING * (affine.magnitude(x_min, *box) + affine.magnitude(x_max, *box))
+    for j in np.flatnonzero(room < -slack):
+        name = form.variable_names[j]
+        least, greatest = x_min.span(*box)[0][j], x_max.span(*box)[1][j]
+        culprits = list(dict.fromkeys([origins[name, -1], origins[name, 1]]))
+        raise Infeasible(form.source, culprits, f"{name} must be at least {least:g} and at most {greatest:g}")
+    touching = (x_min.gain == x_max.gain).all(axis=1) & (x_min.base > x_max.base)
+    # Of two bounds that differ by rounding, the one that the user wrote as a bound stays.
+    from_row = np.array([origins[name, -1] in moved_in for name in form.variable_names], dtype=bool)
+    joined = np.where(from_row, x_max.base, x_min.base)
+    x_min = Affine(np.where(touching, joined, x_min.base), x_min.gain)
+    x_max = Affine(np.where(touching, joined, x_max.base), x_max.gain)
+    return _bound_outputs(replace(form, x_min=x_min, x_max=x_max))
+
+
+def _bound_outputs(form: StandardForm) -> StandardForm:
+    """An output that is one variable as it stands has that variable's bounds."""
+    outputs = form.outputs
+    plain = (np.count_nonzero(outputs.matrix, axis=1) == 1) & (outputs.matrix.sum(axis=1) == 1)
+    plain &= (outputs.offset.base == 0) & ~outputs.offset.gain.any(axis=1)
+    which, variables = np.nonzero(outputs.matrix * plain[:, None])
+
+    def taken(own: Affine, bound: Affine) -> Affine:
+        base, gain = own.base.copy(), own.gain.copy()
+        base[which], gain[which] = bound.base[variables], bound.gain[variables]
+        return Affine(base, gain)
+
+    lower, upper = taken(outputs.lower, form.x_min), taken(outputs.upper, form.x_max)
+    return replace(form, outputs=replace(outputs, lower=lower, upper=upper))
+
+
+def _fixed_variables(form: StandardForm) -> Mask:
+    """One that multiplies a run-time entry stays: eliminating it would multiply two inputs."""
+    same = (form.x_min.base == form.x_max.base) & (form.x_min.gain == form.x_max.gain).all(axis=1)
+    return same & ~varying_columns(form)
+
+
+def _drop_zero_rows(form: StandardForm, moved_in: Floats) -> StandardForm:
+    """A hard row of zeros is a condition on the inputs alone. It stays only if some input breaks it."""
+    rows = form.rows
+    zero = ~rows.A.any(axis=1) & ~varying_rows(form)
+    hard = np.flatnonzero(zero & np.isinf(rows.weight))
+    size = moved_in[hard] + affine.magnitude(rows.offset[hard], *_box(form))
+    margins = affine.minus(rows.offset[hard], rows.lower[hard]), affine.minus(rows.upper[hard], rows.offset[hard])
+    needed = np.zeros(len(zero), dtype=bool)
+    for margin in margins:
+        slack = np.maximum(RESIDUE, ROUNDING * (size + affine.magnitude(margin, *_box(form))))
+        form = _narrow_inputs(form, margin, slack)
+        least, greatest = margin.span(*_box(form))
+        for k in np.flatnonzero(greatest < -slack):
+            cause = f"no variable can move this row, and it misses its limit by {-greatest[k]:g}"
+            raise Infeasible(form.source, [rows.names[hard[k]]], cause)
+        needed[hard[least < -slack]] = True
+    constant = form.constant + _cost_of_constant_rows(form, np.flatnonzero(zero & np.isfinite(rows.weight)))
+    return drop_rows(replace(form, constant=constant), zero & ~needed)
+
+
+def _narrow_inputs(form: StandardForm, margin: Affine, slack: Floats) -> StandardForm:
+    """Where every file of a family keeps margin ≥ 0, takes back the part of an input's range that does not."""
+    examples = form.inputs.examples
+    if examples is None:
+        return form
+    low, high = form.inputs.low.copy(), form.inputs.high.copy()
+    holds = (margin.at(examples) >= -slack).all(axis=0) & (np.count_nonzero(margin.gain, axis=1) == 1)
+    for k, j in np.argwhere(margin.gain * holds[:, None]):
+        edge = -margin.base[k] / margin.gain[k, j]
+        if margin.gain[k, j] > 0:
+            low[j] = max(low[j], min(edge, examples[:, j].min()))
+        else:
+            high[j] = min(high[j], max(edge, examples[:, j].max()))
+    return replace(form, inputs=replace(form.inputs, low=low, high=high))
+
+
+def _cost_of_constant_rows(form: StandardForm, chosen: Indices) -> float:
+    """What rows that no variable moves add to the cost, as far as that is constant and known."""
+    rows, total = form.rows, 0.0
+    for i in chosen:
+        if rows.offset.gain[i].any() or rows.lower.gain[i].any() or rows.upper.gain[i].any():
+            continue
+        value = rows.offset.base[i]
+        kind = "" if rows.curve[i] == NO_CURVE else form.curves[rows.curve[i]].name
+        if kind == "logistic":
+            total += rows.weight[i] * np.logaddexp(0, -value)
+        elif kind == "neg_log":
+            total -= rows.weight[i] * np.log(value)
+        else:
+            total += rows.weight[i] * max(rows.lower.base[i] - value, value - rows.upper.base[i], 0.0)
+    return float(total)
