@@ -1,6 +1,5 @@
 """QPs given as data, in OSQP's or qpsolvers' keys. What differs between several files becomes θ."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from almforge.problem import limits
 from almforge.problem.convexity import require_convex
+from almforge.problem.datafiles import usable
 from almforge.problem.errors import InputError, suggestion
 from almforge.problem.form import Affine, Floats, Indices, StandardForm
 from almforge.problem.inputs import NO_INPUT, InputList
@@ -45,7 +45,11 @@ def data_problem(values: Mapping[str, Any], source: str) -> DataProblem:
         meant = FOREIGN.get(key) or next((k for k in KEYS if k.lower() == key.lower() and k not in values), key)
         if meant != key and meant not in values:
             raise InputError(source, key, f"unknown key; {suggestion(meant, [meant])}")
-    keys = Table({key: values[key] for key in KEYS if key in values and 0 not in np.shape(values[key])}, KEYS, source)
+    wanted = {key: usable(values[key], source, key) for key in KEYS if key in values}
+    for key, value in wanted.items():
+        if value.dtype.kind not in "iufb":
+            raise InputError(source, key, f"expected real numbers, found {value.dtype}")
+    keys = Table({key: value for key, value in wanted.items() if 0 not in value.shape}, KEYS, source)
     if "P" not in keys and "q" not in keys:
         raise InputError(source, "", f"found neither P nor q among its keys: {', '.join(list(values)[:20])}")
     sizing = keys.array("q" if "q" in keys else "P")
@@ -93,12 +97,12 @@ def family_form(problems: Sequence[DataProblem], *, name: str, source: str) -> S
         hard_rows([f"row {i} of G" for i in range(count)], parts["G"].constant_part(), open_side, vectors["h"]),
     ]
     places = {key: part.places for key, part in parts.items()}
-    examples = np.array([read_theta(problem, places, p) for problem in problems]).reshape(len(problems), p)
+    examples = np.array([_theta(problem, places, p) for problem in problems]).reshape(len(problems), p)
     names = first.variable_names or numbered("x", n)
     form = StandardForm(
         name=name,
         source=source,
-        inputs=replace(inputs.frozen(), examples=examples, fingerprint=fingerprint(first, places)),
+        inputs=replace(inputs.frozen(), examples=examples, arrays=tuple(first.arrays.items())),
         variable_names=names,
         P=parts["P"].constant_part(),
         q=vectors["q"],
@@ -144,25 +148,15 @@ def _varying_part(key: str, problems: Sequence[DataProblem], parts: dict[str, Va
     low, high = least - MARGIN * width, np.where(width > 0, greatest + MARGIN * width, least)
     if key == "P":
         np.fill_diagonal(low, np.maximum(np.diag(low), np.where(np.diag(width) > 0, np.diag(least) / 2, np.diag(low))))
-    places = inputs.add_entries(key, low, high, first if key in MATRICES else None, paired=key == "P")
+    places = inputs.add_entries(key, low, high, first, required=key not in MATRICES, paired=key == "P")
     for i in np.flatnonzero(tied):
         places[i] = parts[str(partner)].places[i]
         inputs.alias(f"{key}[{i}]", places[i])
     return Varying(first, places)
 
 
-def read_theta(problem: DataProblem, places: Mapping[str, Indices], inputs: int) -> Floats:
+def _theta(problem: DataProblem, places: Mapping[str, Indices], inputs: int) -> Floats:
     theta = np.zeros(inputs)
     for key, where in places.items():
         theta[where[where != NO_INPUT]] = problem.arrays[key][where != NO_INPUT]
     return theta
-
-
-def fingerprint(problem: DataProblem, places: Mapping[str, Indices]) -> str:
-    """A digest of the shapes, and of the values that are no input, to about ten digits."""
-    digest = hashlib.sha256()
-    for key, array in sorted(problem.arrays.items()):
-        mantissa, exponent = np.frexp(array[places[key] == NO_INPUT])
-        digest.update(f"{key}{array.shape}".encode())
-        digest.update((np.ldexp(np.round(mantissa * 2**33), exponent - 33) + 0.0).astype("<f8").tobytes())
-    return digest.hexdigest()

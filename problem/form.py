@@ -86,8 +86,8 @@ class Inputs:
     nominal: Floats | None = None
     # Other names of an input, such as P[1][0] for P[0][1], each with its index.
     aliases: tuple[tuple[str, int], ...] = ()
-    # For a family: a digest of the data that all its files share.
-    fingerprint: str = ""
+    # The user's arrays of which only some entries are inputs, by name, so that the rest can be checked.
+    arrays: tuple[tuple[str, Floats], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

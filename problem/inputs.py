@@ -21,6 +21,7 @@ class InputList:
         self._high: list[float] = []
         self._nominal: list[float] = []
         self._aliases: list[tuple[str, int]] = []
+        self.arrays: dict[str, Floats] = {}
 
     def __len__(self) -> int:
         return len(self.names)
@@ -39,17 +40,20 @@ class InputList:
         return self.add([f"{name}[{i}]" for i in range(len(low))], low, high)
 
     def add_entries(
-        self, name: str, low: Floats, high: Floats, nominal: Floats | None, *, paired: bool = False
+        self, name: str, low: Floats, high: Floats, values: Floats, *, required: bool = False, paired: bool = False
     ) -> Indices:
         """An input for each entry whose limits differ; returns an array of places, NO_INPUT elsewhere.
 
+        Unless `required`, an instance that leaves an entry out has it from `values`.
         With `paired`, the two halves of a symmetric matrix share one input, named after the upper.
         """
         varies = np.triu(low < high) if paired else low < high
         limits.check_count(self.source, name, int(varies.sum()), limits.INPUTS, "run-time inputs")
         places = np.full(low.shape, NO_INPUT)
         names = [name + subscript(at) for at in np.argwhere(varies)]
-        places[varies] = self.add(names, low[varies], high[varies], None if nominal is None else nominal[varies])
+        places[varies] = self.add(names, low[varies], high[varies], None if required else values[varies])
+        if varies.any():
+            self.arrays[name] = values
         if paired:
             for i, j in np.argwhere(np.triu(varies, 1)):
                 places[j, i] = places[i, j]
@@ -64,7 +68,7 @@ class InputList:
             twice = next(name for name in self.names if self.names.count(name) > 1)
             raise InputError(self.source, twice, "two run-time inputs have this name; rename the parameter")
         low, high, nominal = (np.array(part, dtype=float) for part in (self._low, self._high, self._nominal))
-        return Inputs(tuple(self.names), low, high, nominal=nominal, aliases=tuple(self._aliases))
+        return Inputs(tuple(self.names), low, high, None, nominal, tuple(self._aliases), tuple(self.arrays.items()))
 
 
 def entry_limits(table: Table, key: str, nominal: Floats | None, shape: tuple[int, ...]) -> tuple[Floats, ...]:

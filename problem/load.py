@@ -2,10 +2,8 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from almforge.problem import limits
 from almforge.problem.datafiles import read_arrays
@@ -14,7 +12,9 @@ from almforge.problem.family import DataProblem, data_problem, family_form
 from almforge.problem.form import Request, StandardForm
 from almforge.problem.mpc import mpc_form
 from almforge.problem.qp import qp_form
+from almforge.problem.qps import read_qps
 from almforge.problem.table import Table
+from almforge.problem.text import read_toml
 
 REQUEST_KEYS = ("tolerance", "accuracy", "mode", "warm")
 DATA_SUFFIXES = (".npz", ".mat", ".qps", ".mps")
@@ -43,6 +43,8 @@ def read_data_problem(path: Path) -> DataProblem:
         raise InputError(str(path), "", "a problem file stands alone; only data files form a family")
     if suffix not in DATA_SUFFIXES:
         raise InputError(str(path), "", f"expected a file that ends in .toml, {', '.join(DATA_SUFFIXES)}")
+    if suffix in (".qps", ".mps"):
+        return read_qps(path)
     return data_problem(read_arrays(path), str(path))
 
 
@@ -65,7 +67,7 @@ def read_request(keys: Table) -> Request:
 
 def _problem_file(path: Path) -> StandardForm:
     source = str(path)
-    keys = Table(_read_toml(path), ("name", *REQUEST_KEYS, "mpc", "problem"), source)
+    keys = Table(read_toml(path), ("name", *REQUEST_KEYS, "mpc", "problem"), source)
     keys.exclude("mpc", "problem")
     if "mpc" not in keys and "problem" not in keys:
         raise InputError(source, "", "needs an [mpc] or a [problem] table")
@@ -79,10 +81,3 @@ def _problem_file(path: Path) -> StandardForm:
         if key in keys.values[kind]:
             raise keys.error(key, f"belongs at the top of the file, above [{kind}]")
     return build(keys.values[kind], name=name, source=source, folder=path.parent, request=read_request(keys))
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(path.read_text())
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(str(path), "", f"is not valid TOML: {error}") from None

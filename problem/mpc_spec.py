@@ -194,9 +194,11 @@ def _read_models(keys: Table, plant: Plant, horizon: int, inputs: InputList) -> 
     parts = []
     for key, value in nominal.items():
         low, high, value = entry_limits(keys, key, value, value.shape)
-        names = [f"{key}[{k}]" for k in range(horizon)] if per_step and (low < high).any() else [key]
-        parts.append([Varying(value, inputs.add_entries(name, low, high, value)) for name in names])
-    return [Model(*(part[k % len(part)] for part in parts)) for k in range(horizon)]
+        steps = (horizon,) if per_step and (low < high).any() else ()
+        limits.check_shape(keys.source, key, steps + value.shape)
+        places = inputs.add_entries(key, *(np.broadcast_to(it, steps + value.shape) for it in (low, high, value)))
+        parts.append([Varying(value, places[k] if steps else places) for k in range(horizon)])
+    return [Model(*step) for step in zip(*parts, strict=True)]
 
 
 def _read_terminal(keys: Table, plant: Plant, state_weight: Floats, input_weight: Floats) -> Floats:

@@ -65,7 +65,7 @@ def read_term(table: Table, name: str, variables: int, inputs: InputList) -> Ter
     count = len(matrix.values)
     from_limits = "b" not in table and ("b_min" in table or "b_max" in table)
     low, high, b = entry_limits(table, "b", None if from_limits else table.vector("b", count, 0.0), (count,))
-    offset = Varying(b, inputs.add_entries(f"{name}.b", low, high, None if from_limits else b))
+    offset = Varying(b, inputs.add_entries(f"{name}.b", low, high, b, required=from_limits))
     weight = table.vector("weight", count, 1.0)
     if (weight < 0).any():
         raise table.error("weight", f"{weight.min():g} is negative, so the cost is not convex")
