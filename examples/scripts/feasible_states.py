@@ -1,0 +1,33 @@
+"""A hundred feasible starts for each of three plants, drawn evenly from the range of x0."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+from writing import EXAMPLES, named, run, write_instances
+
+from almforge.problem.form import StandardForm
+from almforge.problem.load import load
+
+PLANTS = ("cart_pendulum", "piezo_stage", "tanks")
+
+
+def is_feasible(form: StandardForm, state: np.ndarray) -> bool:
+    rows, offset = form.rows, form.rows.offset.at(state)
+    limits = LinearConstraint(rows.A, rows.lower.at(state) - offset, rows.upper.at(state) - offset)
+    return milp(np.zeros(len(form.P)), constraints=limits, bounds=Bounds(form.x_min.base, form.x_max.base)).success
+
+
+def main(folder: Path) -> None:
+    for name in PLANTS:
+        form, random = load([EXAMPLES / f"{name}.toml"]), np.random.default_rng(0)
+        instances: list = []
+        while len(instances) < 100:
+            state = random.uniform(form.inputs.low, form.inputs.high)
+            if is_feasible(form, state):
+                instances.append(named("x0", state))
+        write_instances(folder / f"{name}.csv", instances)
+
+
+if __name__ == "__main__":
+    run(main)
