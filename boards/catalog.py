@@ -12,8 +12,8 @@ from typing import Any
 
 from almforge.golden.resources import Device, Resources
 
-# What the bridge takes with short packets. `flow.check_fit` counts longer ones.
-BRIDGE_LUTS = 700
+# What the bridge takes with short packets. `fit.check_fit` counts longer ones.
+BRIDGE_LUTS = 900
 
 
 class BoardError(ValueError):

@@ -1,0 +1,95 @@
+"""The top level: the bridge with a board's pads and PLL, or with plain ports for a simulator."""
+
+from typing import Any
+
+from amaranth import ClockDomain, Elaboratable, Module, ResetSignal, Signal
+from amaranth.lib import cdc, io, wiring
+from amaranth.lib.wiring import In, Out
+
+from almforge.boards.bridge import Bridge
+from almforge.boards.family import Family, Pll
+from almforge.boards.uart import TICKS_PER_BIT
+from almforge.golden.design import Design
+from almforge.hw.names import identifier
+from almforge.hw.verilog import core_verilog, to_verilog
+
+CORE_FILE = "core.v"
+
+# Block RAM on iCE40 reads as zero for the first 3 µs, which this outlasts at any clock.
+_RESET_BITS = 10
+
+# As fast a line as the circuit allows, from two clocks that are out of step as on a board.
+_SIMULATED_CLOCK_NS = 10
+_SIMULATED_OSCILLATOR_NS = 12
+
+
+def top_name(design: Design) -> str:
+    return f"{identifier(design.name)}_board"
+
+
+class BoardTop(Elaboratable):
+    """Holds the bridge in reset until the PLL has been locked for 2^10 cycles. LED 0, if there is one, shows `busy`."""
+
+    def __init__(self, design: Design, family: Family, pll: Pll, *, baud: float) -> None:
+        self._design, self._family, self._pll, self._baud = design, family, pll, baud
+
+    def elaborate(self, platform: Any) -> Module:
+        m = Module()
+        m.domains.oscillator = ClockDomain(reset_less=True)
+        m.domains.sync = ClockDomain()
+        locked, reset = Signal(), Signal(init=1, reset_less=True)
+        waited = Signal(_RESET_BITS + 1, reset_less=True)
+        m.submodules.lock = cdc.FFSynchronizer(self._family.make_clocks(m, platform, self._pll), locked)
+        with m.If(~locked):
+            m.d.sync += waited.eq(0)
+        with m.Elif(~waited[-1]):
+            m.d.sync += waited.eq(waited + 1)
+        m.d.sync += reset.eq(~waited[-1])
+        m.d.comb += ResetSignal().eq(reset)
+
+        m.submodules.bridge = bridge = Bridge(
+            self._design, oscillator_hz=platform.default_clk_frequency, baud=self._baud
+        )
+        uart = platform.request("uart", 0, dir="-")
+        m.submodules.rx_pad = rx = io.Buffer("i", uart.rx)
+        m.submodules.tx_pad = tx = io.Buffer("o", uart.tx)
+        m.d.comb += [bridge.rx.eq(rx.i), tx.o.eq(bridge.tx)]
+        if ("led", 0) in platform.resources:
+            m.submodules.led_pad = led = io.Buffer("o", platform.request("led", 0, dir="-"))
+            m.d.comb += led.o.eq(bridge.busy)
+        return m
+
+
+class _SimulatedTop(wiring.Component):
+    oscillator: In(1)
+    rx: In(1, init=1)
+    tx: Out(1, init=1)
+    busy: Out(1)
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        super().__init__()
+
+    def elaborate(self, platform: Any) -> Module:
+        m = Module()
+        m.domains.oscillator = domain = ClockDomain(reset_less=True)
+        hertz = 1e9 / _SIMULATED_OSCILLATOR_NS
+        m.submodules.bridge = bridge = Bridge(self._design, oscillator_hz=hertz, baud=hertz / TICKS_PER_BIT)
+        m.d.comb += [
+            domain.clk.eq(self.oscillator),
+            bridge.rx.eq(self.rx),
+            self.tx.eq(bridge.tx),
+            self.busy.eq(bridge.busy),
+        ]
+        return m
+
+
+def simulated_top(design: Design) -> dict[str, Any]:
+    """Everything but the PLL and the pads, as the plain data that `sim.emulator.emulate` takes."""
+    name = top_name(design)
+    return {
+        "verilog": {CORE_FILE: core_verilog(design), "top.v": to_verilog(_SimulatedTop(design), name)},
+        "top": name,
+        "clocks": {"clk": _SIMULATED_CLOCK_NS, "oscillator": _SIMULATED_OSCILLATOR_NS},
+        "bit_ns": _SIMULATED_OSCILLATOR_NS * TICKS_PER_BIT,
+    }
