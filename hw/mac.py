@@ -1,0 +1,63 @@
+"""One row of the MAC array."""
+
+from collections.abc import Sequence
+
+from amaranth import Module, Mux, Signal, signed
+from amaranth.lib import wiring
+from amaranth.lib.wiring import In, Out
+
+from almforge.golden.formats import Formats
+from almforge.golden.pipeline import array_latency, product_terms
+from almforge.hw.arithmetic import Term, adder_tree, partial_products, total, with_half
+from almforge.hw.registers import Line, address_bits, any_of, named, register
+
+
+class MacRow(wiring.Component):
+    """value = round(Σ coefficient × operand ÷ 2^shift + carry ÷ 2^carry_bits) + base, summed over a group's slots.
+
+    Products and sums are exact, modulo a power of two that holds every value. A slot's `coefficients` and `operands`
+    stand in cycle 0, and the group's `value` in cycle `latency` of its last slot. `first` and `scale`, an index into
+    `shifts`, stand in cycle `latency` − 3 of every slot; `bias`, `offset` and `carry` in that cycle of the first.
+    The carry must have no set bit below 2^(carry_bits − shift).
+    """
+
+    def __init__(self, *, formats: Formats, lanes: int, dsp_bits: int, shifts: Sequence[int], carry_bits: int) -> None:
+        self._dsp_bits, self._shifts, self._carry_bits = dsp_bits, shifts, carry_bits
+        self.latency = array_latency(lanes, product_terms(formats.coefficient.bits, formats.operand.bits, dsp_bits))
+        super().__init__(
+            {
+                "coefficients": In(signed(formats.coefficient.bits)).array(lanes),
+                "operands": In(signed(formats.operand.bits)).array(lanes),
+                "first": In(1),
+                "scale": In(address_bits(len(shifts))),
+                "bias": In(signed(formats.value.bits)),
+                "offset": In(signed(formats.value.bits)),
+                "carry": In(signed(formats.multiplier.bits + carry_bits)),
+                "value": Out(signed(formats.value.bits)),
+            }
+        )
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        bits = max(self._shifts) + len(self.value)
+        products = [
+            term
+            for coefficient, operand in zip(self.coefficients, self.operands, strict=True)
+            for term in partial_products(m, coefficient, operand, self._dsp_bits)
+        ]
+        terms = adder_tree(m, products, self.latency - 2, bits)
+
+        # The addends take no place in the tree: the accumulator starts from them.
+        guard = max(1, self._carry_bits)
+        base = with_half(self.bias + self.offset).shift_left(guard - 1)
+        carry = self.carry.shift_left(guard - self._carry_bits)
+        addend = register(m, base + carry, "addend", signed(len(self.value) + guard))
+        chosen = [(shift, Line(m, self.scale == index, 0, f"by{shift}")) for index, shift in enumerate(self._shifts)]
+        initial = any_of(Mux(line[1], addend.shift_left(shift - guard), 0) for shift, line in chosen)
+
+        accumulator = Signal(signed(bits), reset_less=True)
+        running = named(m, total(m, [*terms, Term(accumulator)], bits).whole(), "running", signed(bits))
+        m.d.sync += accumulator.eq(Mux(register(m, self.first, "restart"), initial, running))
+        scaled = any_of(Mux(line[2], running[shift : shift + len(self.value)], 0) for shift, line in chosen)
+        m.d.comb += self.value.eq(register(m, scaled, "rounded"))
+        return m
