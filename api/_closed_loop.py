@@ -1,0 +1,182 @@
+"""The plant of an MPC problem with the core in the loop, beside the same loop under the floating-point optimum."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from almforge._options import whole_number
+from almforge._results import Solution, named_places
+from almforge._saved import Saved
+from almforge._solving import error_shares, solutions
+from almforge.analysis.draws import draw
+from almforge.analysis.options import Progress
+from almforge.analysis.reference import solve_reference
+from almforge.golden import model
+from almforge.golden.design import Design, Status
+from almforge.golden.formats import Words
+from almforge.golden.units import encode
+from almforge.problem.errors import InputError
+from almforge.problem.form import Floats, StandardForm
+from almforge.problem.instances import instance_from_keywords
+
+MOST_STEPS = 100_000
+_FED_BACK = ("x0", "u_prev")
+# A state this many ranges away has diverged, and the loop ends before it overflows.
+_DIVERGED = 1e6
+
+# From one step's run-time inputs to the returned variables, or None to end the loop.
+Controller = Callable[[Floats], Floats | None]
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoop:
+    """States have a row for the start and one after each step; moves have a row for each step.
+
+    The optimum's loop ends early at a state with no feasible move, and either loop ends if it diverges.
+    """
+
+    states: Floats
+    moves: Floats
+    solutions: tuple[Solution, ...]
+    optimal_states: Floats
+    optimal_moves: Floats
+    # For each step, the largest error of a returned variable as a share of what `solved` allows, against the
+    # optimum at the core's own state. NaN where the step was not solved, or the tolerance is on the objective.
+    errors: Floats
+    sample_time: float | None
+
+
+class _Plant:
+    """Feeds the state and the last move back into the run-time inputs."""
+
+    def __init__(self, form: StandardForm) -> None:
+        if form.plant is None:
+            raise InputError(form.source, "", "only an [mpc] problem has a plant to simulate")
+        self.form, self.plant, self.places = form, form.plant, named_places(form.inputs.names)
+        self.state, self.last_move = (list(self.places.get(name, {}).values()) for name in _FED_BACK)
+
+    def model_at(self, theta: Floats) -> list[Floats]:
+        """A, B and affine. Run-time entries move the plant as they do the first step of the prediction."""
+        parts = []
+        for name in ("A", "B", "affine"):
+            part = getattr(self.plant, name).copy()
+            for subscript, place in self.places.get(name, {}).items():
+                if len(subscript) == part.ndim or subscript[0] == 0:
+                    part[subscript[-part.ndim :]] = theta[place]
+            parts.append(part)
+        return parts
+
+    def run(self, schedule: Floats, control: Controller) -> tuple[Floats, Floats, Floats]:
+        """The states, the moves, and the run-time inputs of each step."""
+        width = self.plant.B.shape[1]
+        states, moves, thetas = [schedule[0, self.state]], [], schedule.copy()
+        reach = _DIVERGED * np.abs([self.form.inputs.low, self.form.inputs.high])[:, self.state].max()
+        for theta in thetas:
+            theta[self.state] = states[-1]
+            if moves and self.last_move:
+                theta[self.last_move] = moves[-1]
+            returned = None if moves and np.abs(states[-1]).max() > reach > 0 else control(theta)
+            if returned is None:
+                break
+            A, B, affine = self.model_at(theta)
+            moves.append(returned[:width])
+            states.append(A @ states[-1] + B @ moves[-1] + affine)
+        return np.array(states), np.reshape(moves, (len(moves), width)), thetas[: len(moves)]
+
+    def optimum(self, theta: Floats) -> Floats | None:
+        optima = solve_reference(self.form, theta[None])
+        return optima.outputs[0] if optima.feasible[0] else None
+
+
+def scenario(form: StandardForm, given: Mapping[str, Any], steps: int) -> Floats:
+    """The run-time inputs of each step, before feedback. What is not given takes its nominal value or its middle."""
+    plant = _Plant(form)
+    steps = whole_number(steps, 1, MOST_STEPS, form.source, "steps")
+    inputs = form.inputs
+    usual = (inputs.low + inputs.high) / 2
+    if inputs.nominal is not None:
+        usual = np.where(np.isnan(inputs.nominal), usual, inputs.nominal)
+    lenient = replace(form, inputs=replace(inputs, nominal=usual))
+    rows = np.atleast_2d(instance_from_keywords(lenient, given, "simulate()"))
+    if np.ptp(rows[:, plant.state + plant.last_move], axis=0).any():
+        raise InputError("simulate()", "x0 and u_prev", "come from the plant after the first step; give one value")
+    schedule = rows[np.minimum(np.arange(steps), len(rows) - 1)]
+    if not any(name.partition("[")[0] == "x0" for name in given):
+        schedule[:, plant.state] = _lively_start(plant, schedule)
+    return schedule
+
+
+def _lively_start(plant: _Plant, schedule: Floats) -> Floats:
+    """A start far from the middle, from which the optimum's loop stays feasible and in range."""
+    form, trial = plant.form, schedule[:30].copy()
+    low, high = form.inputs.low[plant.state], form.inputs.high[plant.state]
+    middle = (low + high) / 2
+    draws = draw(form, 10)[:, plant.state]
+
+    def in_range_optimum(theta: Floats) -> Floats | None:
+        state = theta[plant.state]
+        return plant.optimum(theta) if ((low <= state) & (state <= high)).all() else None
+
+    for share in (0.9, 0.6, 0.4, 0.2, 0.05):
+        for start in middle + share * (draws[[1, 0, 2, 3]] - middle):
+            trial[0, plant.state] = start
+            if len(plant.run(trial, in_range_optimum)[1]) == len(trial):
+                return start
+    return middle
+
+
+@contextmanager
+def _solver(design: Design, engine: str, warm: bool, progress: Progress) -> Iterator[Callable[[Words], model.Results]]:
+    """One solve at a time, on a core that keeps its state between them."""
+    if engine == "rtl":
+        from almforge.sim.cosim import running_core
+
+        with running_core(design, progress=progress) as core:
+            yield lambda words: core.solve(words, warm=[warm])
+        return
+    memory = None
+
+    def solve(words: Words) -> model.Results:
+        nonlocal memory
+        results = model.solve(design, words, earlier=memory)
+        memory = results.memory if warm and results.status[0] == Status.SOLVED else None
+        return results
+
+    yield solve
+
+
+def run_closed_loop(saved: Saved, schedule: Floats, *, warm: bool, engine: str, progress: Progress) -> ClosedLoop:
+    form, design, plant = saved.form, saved.outcome.design, _Plant(saved.form)
+    found: list[Solution] = []
+    with _solver(design, engine, warm, progress) as solve:
+
+        def control(theta: Floats) -> Floats:
+            if len(found) % 500 == 0:
+                progress(f"Closed loop: step {len(found) + 1:,} of {len(schedule):,}")
+            found.extend(solutions(form, design, theta[None], [solve(encode(design, theta[None]))]))
+            return found[-1].x
+
+        states, moves, thetas = plant.run(schedule, control)
+    optimal_states, optimal_moves, _ = plant.run(schedule, plant.optimum)
+    errors = np.full(len(found), np.nan)
+    solved = np.flatnonzero([solution.solved for solution in found])
+    if saved.outcome.allowed_error and len(solved):
+        exact = solve_reference(form, thetas[solved]).outputs
+        errors[solved] = error_shares(np.array([found[k].x for k in solved]), exact, saved.outcome.allowed_error)
+    return ClosedLoop(states, moves, tuple(found), optimal_states, optimal_moves, errors, plant.plant.sample_time)
+
+
+def loop_csv(loop: ClosedLoop) -> str:
+    """A line for each step: its state and move under the core and under the optimum."""
+    series = {"x": loop.states, "u": loop.moves, "optimal_x": loop.optimal_states, "optimal_u": loop.optimal_moves}
+    names = [f"{name}[{i}]" for name, values in series.items() for i in range(values.shape[1])]
+    lines = [["step", "status", "iterations", "cycles", *names]]
+    for k, one in enumerate(loop.solutions):
+        cells = [
+            cell for values in series.values() for cell in (values[k] if k < len(values) else [""] * values.shape[1])
+        ]
+        lines.append([str(cell) for cell in (k, one.status, one.iterations, one.cycles, *cells)])
+    return "".join(",".join(line) + "\n" for line in lines)

@@ -1,0 +1,239 @@
+"""`Core`: one finished design, and all that can be done with it."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from almforge import _report, _solving
+from almforge._cache import cached_outcome
+from almforge._files import PathLike, check_waves, check_writable, publish
+from almforge._options import MOST_SOLVES, find_board, one_of, overridden, requested, whole_number
+from almforge._problems import Problem
+from almforge._results import Build, Solution, Verification
+from almforge._saved import FILE_NAME, Saved, read_saved, saved_text
+from almforge._summary import design_summary
+from almforge.analysis.draws import draw
+from almforge.analysis.options import Progress
+from almforge.boards.catalog import BOARDS, Board
+from almforge.golden import model
+from almforge.golden.design import Status
+from almforge.golden.formats import Words
+from almforge.golden.units import encode
+from almforge.problem.errors import InputError, shown
+from almforge.problem.form import Floats
+
+if TYPE_CHECKING:
+    from amaranth.lib.wiring import Component
+
+    from almforge._closed_loop import ClosedLoop
+
+Engine = Literal["golden", "rtl"]
+
+VERIFIED_SOLVES = 100
+TEST_VECTORS = 8
+# With no run-time input every solve is the same one, so a long one is repeated only this far.
+_REPEATED_CYCLES = 5_000_000
+# Far from the seeds that the search tunes on.
+_SEED = 7_001
+
+
+def _quiet(message: str) -> None:
+    """The default for `progress`."""
+
+
+class Core:
+    """A solver core. `almforge.design` and `almforge.load_design` make one."""
+
+    def __init__(self, saved: Saved, board: Board | None = None, progress: Progress | None = None) -> None:
+        self._saved, self._form, self._design = saved, saved.form, saved.outcome.design
+        self._board = board
+        self._progress = progress or _quiet
+        # What a warm start reads: the end of the last `solve`, if that was solved.
+        self._memory: dict[str, Words] | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return Problem._of(self._form)
+
+    def report(self) -> dict[str, Any]:
+        """Formats, cycles, estimated resources and guarantees: what `almforge design --json` prints."""
+        return _report.design_report(self._saved, self._survey)
+
+    def __str__(self) -> str:
+        return design_summary(self.report())
+
+    def __repr__(self) -> str:
+        return f"<Core {self._form.name!r}>"
+
+    def solve(
+        self, inputs: Mapping[str, Any] | None = None, /, *, warm: bool = False, engine: Engine = "golden", **named: Any
+    ) -> Solution:
+        """Solves one instance, such as `x0=[1, 0]`. An input that is called `warm` or `engine` goes in `inputs`.
+
+        With `warm` it starts from the end of the last `solve` if that was solved, as the circuit does.
+        """
+        self._check_warm(warm)
+        thetas = _solving.one_instance(self._form, self._merged(inputs, named), "solve()")[None]
+        if engine != "golden":
+            if warm:
+                raise InputError(self._form.source, "warm", "the Verilog keeps its state only within one solve_many")
+            return self.solve_many(thetas, engine=engine)[0]
+        results = model.solve(self._design, encode(self._design, thetas), earlier=self._memory if warm else None)
+        self._memory = results.memory if results.status[0] == Status.SOLVED else None
+        return _solving.solutions(self._form, self._design, thetas, [results])[0]
+
+    def solve_many(
+        self,
+        instances: PathLike | Mapping[str, Any] | Iterable[Any] | None = None,
+        *,
+        warm: bool = False,
+        engine: Engine = "golden",
+        port: str | None = None,
+    ) -> list[Solution]:
+        """Solves in order the instances of a CSV file, of a dict of stacked arrays, of a list, or of the data files.
+
+        A list holds dicts, or rows in the order of `problem.inputs`. With `port`, a board does the solving.
+        """
+        self._check_warm(warm)
+        if one_of(engine, _solving.ENGINES, self._form.source, "engine") == "rtl" and port is not None:
+            raise InputError(self._form.source, "port", "cannot be given together with the rtl engine")
+        thetas = _solving.gather_instances(self._form, instances)
+        words = encode(self._design, thetas)
+        batches = _solving.run(self._design, words, engine=engine, port=port, warm=warm, progress=self._progress)
+        return _solving.solutions(self._form, self._design, thetas, batches)
+
+    def simulate(
+        self,
+        inputs: Mapping[str, Any] | None = None,
+        /,
+        *,
+        steps: int = 50,
+        warm: bool = False,
+        engine: Engine = "golden",
+        **named: Any,
+    ) -> "ClosedLoop":
+        """Runs the plant of an MPC problem with the core in the loop, beside the floating-point optimum.
+
+        `x0` and `u_prev` start the loop. Any other input is held, or has a value for each step.
+        """
+        from almforge._closed_loop import run_closed_loop, scenario
+
+        self._check_warm(warm)
+        one_of(engine, _solving.ENGINES, self._form.source, "engine")
+        schedule = scenario(self._form, self._merged(inputs, named), steps)
+        return run_closed_loop(self._saved, schedule, warm=warm, engine=engine, progress=self._progress)
+
+    def verify(self, *, solves: int | None = None, waves: PathLike | None = None) -> Verification:
+        """Co-simulates the emitted Verilog against the golden model. `waves` is a file for the trace."""
+        from almforge.sim.cosim import cosimulate
+
+        if solves is None:
+            solves = VERIFIED_SOLVES
+            if not self._form.inputs.names:
+                solves = min(solves, max(4, _REPEATED_CYCLES // int(self._survey.cycles[0])))
+        words = self._draw_words(whole_number(solves, 1, MOST_SOLVES, self._form.source, "solves"))
+        trace = check_waves(waves)
+        if trace:
+            trace.parent.mkdir(parents=True, exist_ok=True)
+        found = cosimulate(self._design, words, waves=trace, progress=self._progress)
+        return Verification(found.solves, found.mismatches, found.messages, found.notes)
+
+    def generate(self, directory: PathLike) -> list[Path]:
+        """Writes the IP folder: the Verilog, its bus wrappers, the C header, and design.json."""
+        check_writable(directory)
+        return publish(directory, self._ip_files())
+
+    def build(
+        self,
+        directory: PathLike,
+        *,
+        board: Any = None,
+        seed: int | None = None,
+        clock_mhz: float | None = None,
+        program: bool = False,
+        waves: PathLike | None = None,
+    ) -> Build:
+        """Verifies, synthesises, places and routes, and writes the bitstream, the IP files and the reports.
+
+        `board` is a name or an Amaranth platform, by default the design's. Without `clock_mhz`, the clock is as fast
+        as routing allows.
+        """
+        from almforge._build import build, build_settings
+
+        settings = build_settings(self._form.source, board or self._board, seed, clock_mhz, program)
+        return build(self, check_writable(directory), settings, waves)
+
+    def save(self, path: PathLike) -> Path:
+        """Writes the design to a file that ends in .json, or as design.json into a folder."""
+        target = Path(path)
+        if target.suffix.lower() != ".json" or target.is_dir():
+            target = target / FILE_NAME
+        return publish(target.parent, {target.name: saved_text(self._saved)})[0]
+
+    def component(self) -> "Component":
+        """The bare core as an Amaranth component, with the ports of its Verilog."""
+        from almforge.hw.core import SolverCore
+
+        return SolverCore(self._design)
+
+    @cached_property
+    def _surveyed(self) -> Floats:
+        return draw(self._form, _report.SURVEYED if self._form.inputs.names else 1, _SEED)
+
+    @cached_property
+    def _survey(self) -> model.Results:
+        """Cold solves of a sample of the range, for the spread of latency."""
+        return model.solve(self._design, encode(self._design, self._surveyed))
+
+    def _draw_words(self, count: int) -> Words:
+        return encode(self._design, draw(self._form, count, _SEED))
+
+    def _ip_files(self) -> dict[str, str]:
+        from almforge.hw.ip import ip_files
+
+        self._progress("Writing the Verilog")
+        words = self._draw_words(TEST_VECTORS if self._form.inputs.names else 1)
+        files = ip_files(self._design, _report.guarantees(self._saved.outcome), words)
+        return files | {FILE_NAME: saved_text(self._saved)}
+
+    def _check_warm(self, warm: bool) -> None:
+        if warm and not self._saved.options.warm:
+            raise InputError(self._form.source, "warm", "this core has no warm start; design it with warm=True")
+
+    def _merged(self, inputs: Mapping[str, Any] | None, named: dict[str, Any]) -> dict[str, Any]:
+        if inputs is not None and not isinstance(inputs, Mapping):
+            raise InputError(self._form.source, "", f"give inputs by name, as in x0=[1, 0]; found {shown(inputs)}")
+        return {**(inputs or {}), **named}
+
+
+def design(
+    problem: Problem,
+    *,
+    tolerance: float | None = None,
+    accuracy: float | None = None,
+    mode: Literal["fast", "certified"] | None = None,
+    board: Any = None,
+    multipliers: int | None = None,
+    warm: bool | None = None,
+    coordinates: Literal["box", "whitened"] | None = None,
+    word_bits: int | None = None,
+    cache: bool = True,
+    progress: Progress | None = None,
+) -> Core:
+    """Chooses the numerics of a core. An option overrides the problem file's. `progress=print` shows the work."""
+    if not isinstance(problem, Problem):
+        raise InputError("design()", "problem", f"expected an MPC, a Problem or what load returns: {shown(problem)}")
+    form = problem._form
+    asked = {"tolerance": tolerance, "accuracy": accuracy, "mode": mode, "warm": warm}
+    asked |= {"coordinates": coordinates, "multipliers": multipliers, "word_bits": word_bits}
+    target = find_board(board, form.source)
+    options = overridden(requested(form), asked, form.source, target)
+    outcome = cached_outcome(form, options, progress or _quiet, use_cache=cache)
+    return Core(Saved(form, options, outcome, target and target.name), target, progress)
+
+
+def load_design(path: PathLike, *, progress: Progress | None = None) -> Core:
+    """Reopens a saved design.json, or the one in a folder, and proves its formats again."""
+    saved = read_saved(Path(path) / FILE_NAME if Path(path).is_dir() else Path(path))
+    return Core(saved, BOARDS.get(saved.board_name or ""), progress)

@@ -1,0 +1,80 @@
+"""From what a user asks, as flags or as keywords, to checked `Options`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from almforge.analysis.options import DEFAULT_TOLERANCE, Options
+from almforge.boards import catalog
+from almforge.boards.catalog import Board
+from almforge.problem.errors import InputError, shown, suggestion
+from almforge.problem.form import StandardForm
+from almforge.problem.load import REQUEST_KEYS, read_request
+from almforge.problem.table import Table
+
+KEYS = (*REQUEST_KEYS, "coordinates", "multipliers", "word_bits")
+MOST_MULTIPLIERS = 65_536
+LARGEST_SEED = 2**31 - 1
+MOST_SOLVES = 1_000_000
+SHORTEST_WORD, LONGEST_WORD = 6, 60
+
+
+def find_board(board: Any, source: str) -> Board | None:
+    try:
+        return None if board is None else catalog.find_board(board)
+    except catalog.BoardError as error:
+        raise InputError(source, "board", str(error)) from error
+
+
+def requested(form: StandardForm) -> Options:
+    """What the problem file asks for."""
+    request = form.request
+    tolerance = request.tolerance or (None if request.accuracy else DEFAULT_TOLERANCE)
+    return Options(tolerance=tolerance, accuracy=request.accuracy, mode=request.mode, warm=request.warm)
+
+
+def overridden(base: Options, asked: Mapping[str, Any], source: str, board: Board | None = None) -> Options:
+    """`base` with each of `asked` that is not None. A tolerance replaces an accuracy, and the other way round."""
+    keys = Table(asked, KEYS, source)
+    request = read_request(keys)
+    changes: dict[str, Any] = {key: getattr(request, key) for key in REQUEST_KEYS if key in keys}
+    if "tolerance" in keys or "accuracy" in keys:
+        changes |= {"tolerance": request.tolerance, "accuracy": request.accuracy}
+    if "coordinates" in keys:
+        changes["coordinates"] = keys.choice("coordinates", ("box", "whitened"))
+    if "multipliers" in keys:
+        changes["multipliers"] = keys.count("multipliers", MOST_MULTIPLIERS)
+    if "word_bits" in keys:
+        changes["word_bits"] = whole_number(asked["word_bits"], SHORTEST_WORD, LONGEST_WORD, source, "word_bits")
+    if board:
+        changes["device"] = board.device
+    return replace(base, **changes)
+
+
+def whole_number(value: Any, least: int, most: int, source: str, key: str) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value <= most:
+        raise InputError(source, key, f"must be a whole number from {least} to {most:,}, found {shown(value)}")
+    return int(value)
+
+
+def one_of(value: Any, known: tuple[str, ...], source: str, key: str) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise InputError(source, key, f"{shown(value)} is not known; {suggestion(str(value), known)}")
+    return value
+
+
+def assignments(texts: Iterable[str], source: str, flag: str) -> dict[str, list[float]]:
+    """Flags of the form NAME=1,2,3."""
+    found: dict[str, list[float]] = {}
+    for text in texts:
+        name, _, values = (part.strip() for part in text.rpartition("="))
+        try:
+            numbers = [float(value) for value in values.strip("[]").split(",")]
+        except ValueError:
+            numbers = []
+        if not name or not numbers:
+            raise InputError(source, flag, f"expected NAME=NUMBER,NUMBER,…, found {shown(text)}")
+        if name in found:
+            raise InputError(source, flag, f"{shown(name)} is given twice")
+        found[name] = numbers
+    return found

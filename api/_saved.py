@@ -1,0 +1,127 @@
+"""design.json: a design with the problem, the options and the guarantees that it was made with."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any, get_type_hints
+
+from almforge._files import json_text
+from almforge.analysis.options import Guarantee, Options, Outcome
+from almforge.analysis.ranges import proved_formats
+from almforge.golden.design import Design
+from almforge.golden.formats import Formats
+from almforge.golden.resources import Device
+from almforge.golden.storage import design_from_json, design_to_json
+from almforge.problem.errors import InputError
+from almforge.problem.form import StandardForm
+from almforge.problem.storage import form_from_json, form_to_json
+
+FORMAT_VERSION = 1
+FILE_NAME = "design.json"
+LARGEST_FILE = 200 << 20
+_MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
+
+
+@dataclass(frozen=True)
+class Saved:
+    form: StandardForm
+    options: Options
+    outcome: Outcome
+    board_name: str | None = None
+
+
+def digest(data: Any) -> str:
+    """Blind to white space, but not to the order of keys, which a design's matrices depend on."""
+    return hashlib.sha256(json_text(data, indent=None).encode()).hexdigest()
+
+
+def saved_text(saved: Saved) -> str:
+    outcome = saved.outcome
+    body = {
+        "format_version": FORMAT_VERSION,
+        "options": asdict(saved.options),
+        "board": saved.board_name,
+        "guarantees": [asdict(guarantee) for guarantee in outcome.guarantees],
+        "method": outcome.method,
+        "allowed_error": outcome.allowed_error,
+        "notes": outcome.notes,
+        "problem": form_to_json(saved.form),
+        "design": design_to_json(outcome.design),
+    }
+    return json_text(body | {"checksum": digest(body)}, indent=None)
+
+
+def read_saved(path: Path) -> Saved:
+    """Refuses a file that is damaged, edited or newer, or whose formats could overflow."""
+    source, body = str(path), _read_json(path)
+    version = body.get("format_version") if isinstance(body, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError(source, "format_version", "is missing, so this is not a saved design")
+    if version > FORMAT_VERSION:
+        cause = f"is {version}, which is newer than the {FORMAT_VERSION} that this almforge reads; upgrade almforge"
+        raise InputError(source, "format_version", cause)
+    try:
+        if body.pop("checksum", None) != digest(body):
+            raise InputError(source, "checksum", "does not match: the file was damaged or edited; design it again")
+        saved = _parse(body, source)
+        _check_against_problem(saved, source)
+        _check_formats(saved.outcome.design, source)
+    except InputError:
+        raise
+    except _MALFORMED as error:
+        raise InputError(source, "", f"is damaged ({type(error).__name__}: {error}); design it again") from error
+    return saved
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        with path.open("rb") as file:
+            content = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(str(path), "", f"cannot be read ({error.strerror})") from error
+    if len(content) > LARGEST_FILE:
+        raise InputError(str(path), "", f"is larger than the limit of {LARGEST_FILE >> 20} MB")
+    try:
+        return json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(str(path), "", f"is damaged, and not valid JSON ({error})") from error
+
+
+def _parse(body: dict[str, Any], source: str) -> Saved:
+    outcome = Outcome(
+        design=design_from_json(body["design"]),
+        guarantees=tuple(Guarantee(**guarantee) for guarantee in body["guarantees"]),
+        method=dict(body["method"]),
+        allowed_error=tuple(map(float, body["allowed_error"])),
+        notes=tuple(map(str, body["notes"])),
+    )
+    device = body["options"]["device"]
+    options = Options(**body["options"] | {"device": device and _record(Device, device)})
+    return Saved(form_from_json(body["problem"], source), options, outcome, body["board"])
+
+
+def _record(kind: Any, data: Any) -> Any:
+    """A dataclass of numbers, tuples and other such dataclasses, from its `asdict`."""
+    if isinstance(data, dict):
+        kinds = get_type_hints(kind)
+        return kind(**{name: _record(kinds[name], item) for name, item in data.items()})
+    return tuple(_record(None, item) for item in data) if isinstance(data, list) else data
+
+
+def _check_against_problem(saved: Saved, source: str) -> None:
+    design, form = saved.outcome.design, saved.form
+    strays = {word.source for word in design.inputs} - {None, *range(len(form.inputs.names))}
+    if strays or len(design.outputs) != len(form.outputs.names):
+        raise InputError(source, "design", "does not have the inputs and outputs of its problem; design it again")
+
+
+def _check_formats(design: Design, source: str) -> None:
+    proved = proved_formats(design)
+    for name in (field.name for field in fields(Formats)):
+        stored, needed = getattr(design.formats, name).bits, getattr(proved, name).bits
+        if stored < needed:
+            raise InputError(source, f"design.formats.{name}", f"has {stored} bits, but the range proof needs {needed}")
+    for phase in design.phases():
+        for matrix in phase.matrices.values():
+            design.formats.coefficient.check(f"a coefficient of {phase.block}", matrix)

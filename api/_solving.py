@@ -1,0 +1,116 @@
+"""Run-time inputs to solutions, by the golden model, the simulated Verilog or a board."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from almforge._results import Solution, StatusName
+from almforge.analysis.options import Progress
+from almforge.golden import model
+from almforge.golden.design import Design, Status
+from almforge.golden.formats import Words
+from almforge.golden.units import decode
+from almforge.problem.errors import InputError, shown
+from almforge.problem.form import Floats, StandardForm
+from almforge.problem.instances import check_instance, instance_from_keywords, read_instances
+
+ENGINES = ("golden", "rtl")
+# Instances that the golden model takes at once, which bounds its memory.
+BATCH = 2000
+
+
+def gather_instances(form: StandardForm, instances: Any) -> Floats:
+    """A row of run-time inputs for each instance, from a CSV file, mappings, rows of numbers, or the data files."""
+    if instances is None:
+        return _own_instances(form)
+    if isinstance(instances, str) or hasattr(instances, "__fspath__"):
+        return read_instances(instances, form)
+    if isinstance(instances, Mapping):
+        return np.atleast_2d(instance_from_keywords(form, instances, "solve_many()"))
+    if not isinstance(instances, Iterable):
+        raise InputError("solve_many()", "", f"expected a CSV file, a dict or a list, found {shown(instances)}")
+    rows = [one_instance(form, instance, f"instance {index}") for index, instance in enumerate(instances)]
+    return np.array(rows, dtype=float).reshape(len(rows), len(form.inputs.names))
+
+
+def _own_instances(form: StandardForm) -> Floats:
+    names = form.inputs.names
+    if form.inputs.examples is not None:
+        return form.inputs.examples
+    if not names:
+        return np.zeros((1, 0))
+    columns = ", ".join(names if len(names) < 5 else (*names[:2], "…", names[-1]))
+    cause = f"the problem has run-time inputs, so give --instances a CSV file with the columns {columns}"
+    raise InputError(form.source, "instances", cause)
+
+
+def one_instance(form: StandardForm, instance: Any, source: str) -> Floats:
+    """From arrays by name, or from a row of numbers."""
+    count = len(form.inputs.names)
+    if isinstance(instance, Mapping):
+        thetas = np.atleast_2d(instance_from_keywords(form, instance, source))
+        if len(thetas) != 1:
+            raise InputError(source, "", f"expected one instance, found {len(thetas)}; solve_many takes a batch")
+        return thetas[0]
+    try:
+        row = np.asarray(instance)
+    except ValueError:
+        row = None
+    if row is None or row.dtype.kind not in "iuf" or row.shape != (count,) or not np.isfinite(row).all():
+        raise InputError(source, "", f"expected {count} finite numbers or a dict, found {shown(instance)}")
+    check_instance(form, row, source)
+    return row.astype(float)
+
+
+def run(
+    design: Design, words: Words, *, engine: str, port: str | None, warm: bool, progress: Progress
+) -> list[model.Results]:
+    """The instances in order, as one or more batches of results."""
+    wishes = [warm] * len(words)
+    if not wishes:
+        return []
+    if port is not None:
+        from almforge.boards.host import solve_on_port
+
+        return [solve_on_port(design, port, words, wishes, progress=progress)]
+    if engine == "rtl":
+        from almforge.sim.cosim import simulate
+
+        return [simulate(design, words, wishes, progress)]
+    if warm:
+        return [model.solve_in_turn(design, words, wishes)]
+    batches = []
+    for start in range(0, len(words), BATCH):
+        if start:
+            progress(f"Solved {start:,} of {len(words):,} instances")
+        batches.append(model.solve(design, words[start : start + BATCH]))
+    return batches
+
+
+def returned(form: StandardForm, design: Design, thetas: Floats, words: Words) -> Floats:
+    """Output words in the user's units, inside the bounds that hold at each instance's clamped inputs."""
+    clamped = np.clip(thetas, form.inputs.low, form.inputs.high)
+    return np.clip(decode(design, words), form.outputs.lower.at(clamped), form.outputs.upper.at(clamped))
+
+
+def status_name(status: int) -> StatusName:
+    return cast(StatusName, Status(int(status)).name.lower())
+
+
+def solutions(form: StandardForm, design: Design, thetas: Floats, batches: list[model.Results]) -> list[Solution]:
+    found: list[Solution] = []
+    for results in batches:
+        values = returned(form, design, thetas[len(found) : len(found) + len(results.status)], results.words)
+        found += [
+            Solution(status_name(status), x, int(iterations), int(cycles), form.outputs.names)
+            for status, x, iterations, cycles in zip(
+                results.status, values, results.iterations, results.cycles, strict=True
+            )
+        ]
+    return found
+
+
+def error_shares(values: Floats, exact: Floats, allowed: Sequence[float]) -> Floats:
+    """For each instance, its largest error as a share of what is allowed. A fixed variable is allowed none."""
+    return np.max(np.abs(values - exact) / np.where(np.array(allowed) > 0, allowed, np.inf), axis=1)
