@@ -39,6 +39,9 @@ class Machine:
         self.operands: dict[str, Words] = {INPUT: self.inputs[:, : design.operand_inputs]}
         # By block, then by name: what setup phases computed, and what elements remember.
         self.state: dict[str, dict[str, Words]] = {block.name: {} for block in design.blocks}
+        # Which instances of the first batch are left, and what the comparator last saw of them.
+        self.instances = np.arange(len(words))
+        self.verdict: Verdict | None = None
         self._inner_count = np.zeros(len(words), dtype=np.int64)
         self._inner_converged = np.zeros(len(words), dtype=bool)
 
@@ -71,6 +74,7 @@ class Machine:
                     inner_converged &= (size <= block.threshold * (1 << design.inner_shift)).all(axis=1)
         self._inner_count = np.where(commit, 0, self._inner_count + 1)
         self._inner_converged = inner_converged
+        self.verdict = verdict
         return verdict
 
     def outputs(self) -> tuple[Words, Words]:
@@ -83,7 +87,7 @@ class Machine:
     def keep(self, instances: Words) -> None:
         """Drops the other instances from the batch."""
         self.inputs, self.out_of_range = self.inputs[instances], self.out_of_range[instances]
-        self._inner_count = self._inner_count[instances]
+        self.instances, self._inner_count = self.instances[instances], self._inner_count[instances]
         self._inner_converged = self._inner_converged[instances]
         for arrays in (self.operands, *self.state.values()):
             arrays.update({name: array[instances] for name, array in arrays.items()})

@@ -48,9 +48,8 @@ def solve(
     memory |= {block.name: np.zeros((count, block.size), dtype=outputs.dtype) for block in design.blocks}
     del memory[design.output.block]
 
-    running = np.arange(count)
     iteration = 0
-    while len(running):
+    while len(machine.instances):
         iteration += 1
         verdict = machine.iterate()
         if observe:
@@ -64,11 +63,10 @@ def solve(
             [Status.OUT_OF_RANGE, Status.MULTIPLIER_LIMIT, Status.MAX_ITER],
             Status.SOLVED,
         )
-        ended = running[done]
+        ended = machine.instances[done]
         outputs[ended], status[ended], iterations[ended] = answer[done], ending[done], iteration
         for name in memory.keys() - {PREVIOUS_INPUT}:
             memory[name][ended] = machine.operands[name][done]
-        running = running[~done]
         machine.keep(~done)
     return Results(outputs, status, iterations, timing(design).cycles(iterations, warm=warm), memory)
 

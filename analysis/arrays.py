@@ -1,0 +1,56 @@
+"""The shape of the MAC array that gives the least latency within a budget."""
+
+from collections.abc import Iterator
+from dataclasses import astuple, replace
+
+from almforge.analysis.options import Options
+from almforge.golden.design import Array, Design
+from almforge.golden.resources import estimate, expected_mhz, routable_multipliers
+from almforge.golden.schedule import multipliers, timing
+
+_MOST_UNITS = 16
+# A smaller array wins if it is this close to the fastest.
+_NEAR = 1.02
+
+
+def budget(options: Options) -> int:
+    asked = options.multipliers or routable_multipliers(options.device)
+    return min(asked, options.device.capacity.dsps) if options.device else asked
+
+
+def dsp_bits(options: Options) -> int:
+    return options.device.dsp_bits if options.device else Array(1, 1).dsp_bits
+
+
+def latency(design: Design, iterations: float, options: Options) -> float:
+    """In µs, at the clock that the fixed model expects: for ranking only."""
+    return float(timing(design).cycles(round(iterations))) / expected_mhz(design, options.device)
+
+
+def with_best_array(design: Design, iterations: float, options: Options) -> Design | None:
+    """None if not even one lane fits."""
+    fitting = [shaped for shaped in _shapes(design, options) if _fits(shaped, options)]
+    if not fitting:
+        return None
+    times = [latency(shaped, iterations, options) for shaped in fitting]
+    near = [(multipliers(shaped), time, k) for k, (shaped, time) in enumerate(zip(fitting, times, strict=True))]
+    return fitting[min(entry for entry in near if entry[1] <= _NEAR * min(times))[2]]
+
+
+def _shapes(design: Design, options: Options) -> Iterator[Design]:
+    """For each number of units, the fewest lanes that cover a segment in a whole number of chunks."""
+    sizes = {matrix.shape[1] for stage in design.loop for phase in stage for matrix in phase.matrices.values()}
+    bits = dsp_bits(options)
+    for units in range(1, min(_MOST_UNITS, max(sizes)) + 1):
+        lanes = {-(-size // (chunks * units)) * units for size in sizes for chunks in range(1, size + 1)}
+        shapes = [replace(design, array=Array(units, count, bits)) for count in sorted(lanes, reverse=True)]
+        shapes = [shaped for shaped in shapes if multipliers(shaped) <= budget(options)]
+        # The narrow ones matter where the memory or the logic, and not the budget, is the limit.
+        yield from shapes if units == 1 else shapes[:4]
+
+
+def _fits(design: Design, options: Options) -> bool:
+    if options.device is None:
+        return True
+    needs = astuple(estimate(design, options.device))
+    return all(need <= have for need, have in zip(needs, astuple(options.device.capacity), strict=True))

@@ -1,0 +1,154 @@
+"""Linear programs over the variables and the run-time inputs together: what is feasible, unbounded, or never active."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import linprog
+
+from almforge.analysis.reference import Flags, Optima, new_solver, succeeded
+from almforge.analysis.scaling import Scaled, all_rows, matrix_limits
+from almforge.problem.errors import Infeasible, InputError
+from almforge.problem.form import NO_CURVE, Affine, Floats, Indices, StandardForm
+
+_NAMED = 6
+# A limit is dropped as implied only if the others keep its row this far inside it, in the scaled problem.
+_CLEARANCE = 1e-7
+_LP_SECONDS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope:
+    """The hard limits as G[x, t] ≤ h, where t in [−1, 1] spans the range of θ. Upper limits come first."""
+
+    G: Floats
+    h: Floats
+    # For each inequality, its place in `all_rows`, and whether it is the upper limit.
+    rows: Indices
+    is_upper: Flags
+    bounds: list[tuple[float | None, float | None]]
+
+
+def polytope(form: StandardForm) -> Polytope:
+    """For the nominal matrices."""
+    rows, inputs, n = all_rows(form), form.inputs, len(form.P)
+    A = np.vstack([matrix_limits(form)[1][0], np.eye(n)])
+    middle, radius = (inputs.low + inputs.high) / 2, (inputs.high - inputs.low) / 2
+    parts = []
+    for sign, limit in ((1, rows.upper), (-1, rows.lower)):
+        kept = np.flatnonzero(np.isfinite(limit.base) & np.isinf(rows.weight))
+        G = sign * np.hstack([A, (rows.offset.gain - limit.gain) * radius])[kept]
+        parts.append((G, sign * (limit.at(middle) - rows.offset.at(middle))[kept], kept, np.full(len(kept), sign > 0)))
+    G, h, members, is_upper = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return Polytope(G, h, members, is_upper, [(None, None)] * n + [(-1, 1)] * len(middle))
+
+
+def nearest_feasible(form: StandardForm, thetas: Floats) -> Floats:
+    """For each θ, the nearest in range that has a feasible point, in shares of the ranges."""
+    limits, inputs, n = polytope(form), form.inputs, len(form.P)
+    middle, radius = (inputs.low + inputs.high) / 2, (inputs.high - inputs.low) / 2
+    box = np.eye(n + len(middle))[n:]
+    G, h = np.vstack([limits.G, box, -box]), np.concatenate([limits.h, np.ones(2 * len(middle))])
+    found = []
+    for theta in thetas:
+        wanted = np.divide(theta - middle, radius, out=np.zeros_like(radius), where=radius > 0)
+        solution = new_solver(box.T @ box, -box.T @ wanted, G, h, 0).solve()
+        if succeeded(solution):
+            found.append(middle + radius * np.clip(solution.x[n:], -1, 1))
+    return np.reshape(found, (len(found), len(middle)))
+
+
+def refuse_infeasible(form: StandardForm) -> None:
+    """Raises Infeasible, naming limits that contradict each other, if no input in the range is feasible."""
+    limits = polytope(form)
+    if not len(limits.h):
+        return
+    # The least t with every limit broken by at most t. Its multipliers are a certificate with few entries.
+    G = np.hstack([limits.G, -np.ones((len(limits.h), 1))])
+    result = linprog(np.eye(G.shape[1])[-1], G, limits.h, bounds=[*limits.bounds, (0, None)])
+    if result.status == 0 and result.fun > 1e-9:
+        names = all_rows(form).names
+        guilty = list(dict.fromkeys(names[row] for row in limits.rows[np.abs(result.ineqlin.marginals) > 1e-9]))
+        where = " for any input in the range" if form.inputs.names and not form.entries else ""
+        raise Infeasible(f"{form.source}: no point meets all limits{where}; these are in conflict: {_listed(guilty)}")
+
+
+def refuse_unbounded(scaled: Scaled, thetas: Floats) -> None:
+    """Raises InputError, naming a direction, if the cost falls for ever along one at any of these inputs."""
+    form, rows = scaled.form, all_rows(scaled.form)
+    for theta in thetas:
+        P, A = form.matrices_at(theta)
+        flat = null_space(P, 1e-11)
+        if not flat.size:
+            continue
+        C = np.vstack([A, np.eye(len(P))]) @ flat
+        # Far along a direction d, row i costs rising[i] × max(Cᵢd, 0) + falling[i] × max(−Cᵢd, 0) a unit.
+        rising = np.where(np.isfinite(rows.upper.base), rows.weight, 0.0)
+        falling = np.where(np.isfinite(rows.lower.base), rows.weight, 0.0)
+        for index, curve in enumerate(form.curves):
+            assert curve.derivative is not None
+            members = rows.curve == index
+            ends = curve.derivative(np.array([max(-1e12, curve.domain_min + 1e-12), 1e12]))
+            falling[members], rising[members] = np.outer([-1, 1] * ends, rows.weight[members])
+        slopes = np.concatenate([rising, falling])
+        cost = np.concatenate([form.q.at(theta) @ flat, np.where(np.abs(slopes) < 1e9, slopes, 0)])
+        bounds = [(-1, 1)] * flat.shape[1] + [(0, None if abs(slope) < 1e9 else 0) for slope in slopes]
+        result = linprog(
+            cost, A_eq=np.hstack([C, -np.eye(len(C)), np.eye(len(C))]), b_eq=np.zeros(len(C)), bounds=bounds
+        )
+        if result.status == 0 and result.fun < -1e-9:
+            direction = flat @ result.x[: flat.shape[1]]
+            moved = np.flatnonzero(np.abs(direction) > 1e-6 * np.abs(direction).max())
+            direction = direction * scaled.variables / np.abs(direction * scaled.variables)[moved].max()
+            along = _listed([f"{form.variable_names[j]} = {direction[j]:+.3g}" for j in moved])
+            cause = (
+                f"the objective is unbounded below: it falls for ever in the direction {along}; add a bound or a cost"
+            )
+            raise InputError(form.source, "q", cause)
+
+
+def implied_limits(form: StandardForm, optima: Optima) -> tuple[Flags, Flags]:
+    """The lower and the upper limits of `all_rows` that the others imply over the whole range, each by an LP."""
+    dropped = np.zeros((2, optima.active.shape[1]), dtype=bool)
+    limits = polytope(form)
+    each = 0.002 + 3e-7 * limits.G.size
+    if form.entries:
+        return dropped[0], dropped[1]
+    kept = np.ones(len(limits.h), dtype=bool)
+    # An LP's optimum shows, for free, every other limit that can be reached.
+    reachable = optima.active.any(axis=0)[limits.rows] & (
+        optima.multipliers[:, limits.rows] * (2 * limits.is_upper - 1) > 0
+    ).any(axis=0)
+    paid = 0.0
+    for k in range(len(kept)):
+        if reachable[k] or paid > _LP_SECONDS:
+            continue
+        paid += each
+        eased = limits.h + (np.arange(len(kept)) == k) * 10 * _CLEARANCE
+        result = linprog(-limits.G[k], limits.G[kept], eased[kept], bounds=limits.bounds)
+        if result.status == 0:
+            reachable |= limits.G @ result.x > limits.h - _CLEARANCE
+            kept[k] = reachable[k]
+    dropped[limits.is_upper[~kept].astype(int), limits.rows[~kept]] = True
+    return dropped[0], dropped[1]
+
+
+def without_limits(form: StandardForm, lower: Flags, upper: Flags) -> StandardForm:
+    """The form with some limits of `all_rows` taken away. The outputs keep their bounds."""
+    m = len(form.rows.A)
+    assert not (lower[:m] | upper[:m])[form.rows.curve != NO_CURVE].any()
+
+    def opened(limit: Affine, gone: Flags, end: float) -> Affine:
+        return Affine(np.where(gone, end, limit.base), limit.gain * ~gone[:, None])
+
+    rows = replace(
+        form.rows, lower=opened(form.rows.lower, lower[:m], -np.inf), upper=opened(form.rows.upper, upper[:m], np.inf)
+    )
+    return replace(
+        form, rows=rows, x_min=opened(form.x_min, lower[m:], -np.inf), x_max=opened(form.x_max, upper[m:], np.inf)
+    )
+
+
+def _listed(names: list[str]) -> str:
+    more = f", and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return ", ".join(names[:_NAMED]) + more

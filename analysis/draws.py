@@ -1,0 +1,30 @@
+"""Seeded instances from a problem's declared ranges."""
+
+import numpy as np
+
+from almforge.problem.form import Floats, StandardForm
+
+
+def draw(form: StandardForm, count: int, seed: int = 0) -> Floats:
+    """Run-time inputs, a row for each instance. Some may be infeasible.
+
+    A family of files gives its own instances first, and then mixtures: most of the box around them is unlike them.
+    """
+    rng = np.random.default_rng(seed)
+    inputs = form.inputs
+    if inputs.examples is not None:
+        return np.vstack([inputs.examples, mixtures(inputs.examples, count, rng)])[:count]
+
+    positions = rng.uniform(-1, 1, (count, len(inputs.names)))
+    # One in ten is a corner, one lies on some faces, and one is drawn in towards the middle.
+    kind = np.arange(count)[:, None] % 10
+    on_limit = (kind == 1) | ((kind == 4) & (rng.random(positions.shape) < 0.5))
+    positions = np.where(on_limit, np.sign(positions), positions)
+    positions = np.where(kind == 7, positions * rng.random((count, 1)), positions)
+    return np.clip(inputs.low + (positions + 1) / 2 * (inputs.high - inputs.low), inputs.low, inputs.high)
+
+
+def mixtures(instances: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Points between pairs of instances. Feasible instances have feasible mixtures, unless matrices vary."""
+    first, second = instances[rng.integers(len(instances), size=(2, count))]
+    return first + rng.random((count, 1)) * (second - first)

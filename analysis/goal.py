@@ -1,0 +1,111 @@
+"""What `solved` must mean for one problem, and how far a result is from that."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from almforge.analysis.options import DEFAULT_TOLERANCE, Options
+from almforge.analysis.reference import Optima, curve_forces, is_strictly_convex, quadratic_cost
+from almforge.analysis.scaling import Scaled, matrix_limits
+from almforge.problem.form import Affine, Floats, StandardForm
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """Allowed errors. Those of the outputs are in the user's units; the others are in the scaled problem's."""
+
+    scaled: Scaled
+    tolerance: float
+    # In place of the tolerance: the papers' ε, in the user's units.
+    accuracy: float | None
+    outputs: Floats
+    violations: Floats
+    # Whether the objective and the violations are held too, and not only the outputs of a unique optimum.
+    holds_objective: bool
+
+    def objective(self, optima: Optima) -> Floats:
+        """The error allowed in each instance's objective."""
+        if self.accuracy is not None:
+            return np.full(len(optima), self.accuracy * self.scaled.cost)
+        form = self.scaled.form
+        # The 1 of max(1, |f*|) must not excuse every answer to a problem whose whole cost is far smaller.
+        linear = np.abs(form.q.at(optima.theta) * optima.x).sum(axis=1)
+        size = np.abs(optima.x @ form.P * optima.x).sum(axis=1) / 2 + linear + np.abs(optima.objective)
+        floor = np.minimum(self.scaled.cost, 1.0 if form.curves or size.max() < 1e-9 else size.max())
+        return self.tolerance * np.maximum(floor, np.abs(optima.objective) * (not form.curves))
+
+    def errors(self, optima: Optima, outputs: Floats, x: Floats | None) -> Floats:
+        """For each instance, its worst error as a share of what is allowed. `x` is needed if `holds_objective`."""
+        errors = np.zeros(len(optima))
+        if self.accuracy is None:
+            errors = (np.abs(outputs - optima.outputs) / self.outputs).max(axis=1) * optima.unique
+        if x is None:
+            return errors
+        form = self.scaled.form
+        # What the user gets is the outputs: where they determine x, they overrule the core's own iterate.
+        missing = outputs - x @ form.outputs.matrix.T - form.outputs.offset.at(optima.theta)
+        x = x + missing @ _right_inverse(form.outputs.matrix).T
+        gaps, violations = zip(*(_shortfall(form, optima, k, x[k]) for k in range(len(x))), strict=True)
+        shares = np.array(violations) / self.violations
+        broken = shares.max(axis=1, initial=0) if self.accuracy is None else np.linalg.norm(shares, axis=1)
+        return np.max([errors, np.abs(gaps) / self.objective(optima), broken], axis=0)
+
+
+def make_goal(scaled: Scaled, optima: Optima, options: Options) -> Goal:
+    """`optima` are those of the scaled form, over the family that gives the scale."""
+    user, tolerance = scaled.user, options.tolerance or DEFAULT_TOLERANCE
+    reach = 2 * float(np.abs(optima.x).max())
+    outputs = _scales(user, user.outputs.lower, user.outputs.upper, optima.outputs, reach, scaled.form.outputs.matrix)
+    variables = _scales(user, user.x_min, user.x_max, optima.x * scaled.variables, reach, np.diag(scaled.variables))
+    middle, radius = matrix_limits(user)[1]
+    violations = tolerance * (np.abs(middle) + radius) @ variables * scaled.rows
+    if options.accuracy is not None:
+        violations = options.accuracy * scaled.rows
+    return Goal(
+        scaled=scaled,
+        tolerance=tolerance,
+        accuracy=options.accuracy,
+        outputs=tolerance * outputs,
+        violations=np.where(violations > 0, violations, tolerance),
+        # A single problem is cheap to get right in its objective as well.
+        holds_objective=options.accuracy is not None or not user.inputs.names or not _always_unique(scaled, optima),
+    )
+
+
+def _always_unique(scaled: Scaled, optima: Optima) -> bool:
+    return is_strictly_convex(scaled.form) or bool(optima.unique.all())
+
+
+def _scales(form: StandardForm, lower: Affine, upper: Affine, optima: Floats, reach: float, units: Floats) -> Floats:
+    """The width of the bounds, or twice the largest optimum where that is smaller."""
+    width = Affine(upper.base - lower.base, upper.gain - lower.gain)
+    narrowest, widest = width.span(form.inputs.low, form.inputs.high)
+    widths = np.where(narrowest > 0, narrowest, widest / 8)
+    own = reach * np.abs(units).sum(axis=1)
+    if reach < 1e-8 and not np.abs(optima[:, own == 0]).any():
+        return np.where(widths > 0, np.minimum(widths, 1.0), 1.0)
+    largest = 2 * np.abs(optima).max() or 1.0
+    scales = np.where(widths > 0, np.minimum(widths, largest), largest)
+    # An unbounded variable in small units must not hide behind one in large units.
+    return np.where((widths > 1e3 * largest) & (own > 0) & (reach > 1e-8), np.minimum(scales, 4 * own), scales)
+
+
+def _right_inverse(matrix: Floats) -> Floats:
+    sizes = np.linalg.norm(matrix, axis=1)
+    sizes[sizes == 0] = 1
+    return np.linalg.pinv(matrix / sizes[:, None]) / sizes
+
+
+def _shortfall(form: StandardForm, optima: Optima, k: int, x: Floats) -> tuple[float, Floats]:
+    """f(x) − f*, and how far x breaks each hard row."""
+    theta, rows = optima.theta[k], form.rows
+    A = form.matrices_at(theta)[1]
+    values = A @ x + rows.offset.at(theta)
+    gap = quadratic_cost(form, theta, x) - optima.objective[k]
+    if form.curves:
+        change = A @ (x - optima.x[k])
+        gap += _WEIGHTS / 2 @ curve_forces(form, values - (1 + _NODES[:, None]) / 2 * change) @ change
+    excess = np.abs(values - np.clip(values, rows.lower.at(theta), rows.upper.at(theta)))
+    return gap, excess * np.isinf(rows.weight)

@@ -1,0 +1,101 @@
+"""What a fast design promises, and what each promise rests on."""
+
+import numpy as np
+
+from almforge.analysis.checking import Check
+from almforge.analysis.finishing import Finished, Task
+from almforge.analysis.options import Guarantee, Outcome
+from almforge.analysis.samples import Sampler
+from almforge.analysis.smooth import force_range, table_error
+from almforge.golden.design import Design
+from almforge.golden.schedule import timing
+from almforge.golden.units import decode
+
+
+def structural_guarantees(design: Design) -> list[Guarantee]:
+    """Those that hold for any input word at all."""
+    clock = timing(design)
+    cycles = max(int(clock.cycles(design.iteration_limit, warm=warm)) for warm in {False, bool(design.warm_start)})
+    return [
+        Guarantee(
+            "No signal overflows; the bound is the accumulator's bits",
+            design.formats.accumulator.bits,
+            "proved",
+            "nothing: it holds for every input word",
+        ),
+        Guarantee("Every solve ends within this many cycles", cycles, "proved", "no stalls on the two streams"),
+        Guarantee(
+            "Returned variables pass their bounds by at most this, whatever the status",
+            0,
+            "proved",
+            "the bounds are not crossed",
+        ),
+    ]
+
+
+def describe(finished: Finished, check: Check, task: Task, sampler: Sampler) -> Outcome:
+    goal, design, plan = task.goal, finished.core.design, finished.core.plan
+    single = "this problem's one instance, against Clarabel"
+    sample = (
+        single
+        if sampler.single
+        else (
+            f"inputs like the {check.instances} fresh and deliberately hard feasible instances checked against Clarabel; "
+            f"the worst used {check.worst_error:.0%} of the bound"
+        )
+    )
+    guarantees = [*structural_guarantees(design), Guarantee(*_accuracy_claim(task), "sampled", sample)]
+    if finished.derived is not None:
+        claim = "The exit test implies this share of the tolerance, before rounding"
+        guarantees.append(Guarantee(claim, finished.derived, "proved", "exact arithmetic, and inputs in range"))
+    draws = single if sampler.single else f"inputs like {len(check.iterations)} fresh feasible draws"
+    guarantees.append(Guarantee("This share of feasible instances ends solved", check.solved_share, "sampled", draws))
+    for name, span in plan.smooth.items():
+        table = design.block(name).table
+        assert table is not None
+        step = float(np.diff(force_range(span))[0]) / (2 * design.formats.operand.largest - 2)
+        assumes = f"the stated curvature, and an argument between {span.low:.4g} and {span.high:.4g}"
+        claim = f"The table of {span.curve.name} is within this of the derivative"
+        guarantees.append(Guarantee(claim, table_error(span, table, step), "proved", assumes))
+
+    method = plan.method | {
+        "iteration_limit": design.iteration_limit,
+        "iterations_median": float(np.median(check.iterations)),
+        "iterations_99th_percentile": float(np.quantile(check.iterations, 0.99, method="higher")),
+        "method_error_share": finished.method_error,
+        "word_error_share": finished.word_error,
+        "infeasible_share": sampler.infeasible_share,
+    }
+    by_variable = goal.accuracy is None and bool(task.optima.unique.all())
+    allowed = tuple(goal.outputs.tolist()) if by_variable else ()
+    return Outcome(design, tuple(guarantees), method, allowed, tuple(_notes(design, check, task, sampler)))
+
+
+def _accuracy_claim(task: Task) -> tuple[str, float]:
+    goal = task.goal
+    if goal.accuracy is not None:
+        return "A solved result's objective error, and the 2-norm of its violations, are within this", goal.accuracy
+    if task.optima.unique.all():
+        return "Each variable of a solved result is within this share of its scale from the optimum", goal.tolerance
+    return "The optimum is not unique; a solved result's objective and rows are within this tolerance", goal.tolerance
+
+
+def _notes(design: Design, check: Check, task: Task, sampler: Sampler) -> list[str]:
+    form, notes = task.goal.scaled.user, []
+    if sampler.infeasible_share > 0:
+        what = "the files" if form.inputs.examples is not None else "the range"
+        advice = " Set `soft` to let state and output bounds give way." if form.plant else ""
+        notes.append(f"About {sampler.infeasible_share:.1%} of {what} is infeasible, and will not end solved.{advice}")
+    if check.solved_share < 0.99:
+        notes.append(f"Only {check.solved_share:.1%} of the feasible draws ended solved within the iteration limit.")
+    largest = design.formats.operand.largest
+    low, high = decode(design, np.outer([-largest, largest], np.ones(len(design.outputs), dtype=np.int64)))
+    ranges = [
+        f"{word.name} in [{low[j]:.4g}, {high[j]:.4g}]"
+        for j, word in enumerate(design.outputs)
+        if word.low is None or word.high is None
+    ]
+    if ranges:
+        more = f", and {len(ranges) - 4} more in design.json" if len(ranges) > 4 else ""
+        notes.append(f"Working ranges of unbounded variables: {', '.join(ranges[:4])}{more}.")
+    return notes

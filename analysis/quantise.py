@@ -1,0 +1,242 @@
+"""From a twin to integers: each element gets its own center and step, and each phase its own shift."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from math import ceil, floor, log2
+
+import numpy as np
+
+from almforge.analysis.plan import OUTPUTS, Plan
+from almforge.analysis.ranges import with_proved_formats
+from almforge.analysis.smooth import force_range, integer_table, position_range
+from almforge.golden.design import INPUT, PREVIOUS_INPUT, Block, Design, InputWord, Kind, OutputWord, Phase, Role
+from almforge.golden.formats import Format, Formats, Words
+from almforge.problem.form import Floats
+
+# The model keeps values in 64 bits.
+_WIDEST_VALUE = 62
+
+Span = tuple[Floats, Floats]
+
+
+class TooShort(Exception):
+    """The words asked for cannot hold this plan."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """A twin's number is center + step × word."""
+
+    center: Floats
+    step: Floats
+
+    def words(self, numbers: Floats) -> Floats:
+        return (numbers - self.center) / self.step
+
+    def numbers(self, words: Words) -> Floats:
+        return self.center + self.step * words
+
+
+class Quantiser:
+    """`spans` gives, for each block but a SMOOTH one, the twin's operands that the words must hold.
+
+    `table_errors` gives, for each SMOOTH block, the error allowed in g′.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        spans: Mapping[str, Span],
+        coefficient_bits: int,
+        operand_bits: int,
+        table_errors: Mapping[str, float] | None = None,
+    ) -> None:
+        self._plan, self._twin, self._table_errors = plan, plan.twin, table_errors or {}
+        self._coefficient, self._operand = Format(coefficient_bits, 0), Format(operand_bits, operand_bits - 1)
+        # The two ends are kept for "out of range", and for the sides of a box that have no bound.
+        self._reach = self._operand.largest - 1
+        # By segment. A block's values have the scale of its operands, unless a table lies between them.
+        self.operands: dict[str, Scale] = {INPUT: self._input_scale()}
+        self.operands[PREVIOUS_INPUT] = self.operands[INPUT]
+        for block in self._twin.blocks:
+            self.operands[block.name] = self._block_scale(block, spans)
+        self._values = dict(self.operands)
+        for name in plan.smooth:
+            (low, high), ones = position_range(), np.ones(self._twin.block(name).size)
+            self._values[name] = Scale((low + high) / 2 * ones, (high - low) / 2**operand_bits * ones)
+
+    def design(self) -> Design:
+        """With proved formats. Its array and its iteration limit are still the twin's."""
+        twin = self._twin
+        phases = {phase: self._phase(phase) for phase in twin.phases()}
+        limits = [phase for old, phase in phases.items() if old.role in (Role.LOWER, Role.UPPER)]
+        design = replace(
+            twin,
+            formats=Formats(self._coefficient, *[self._operand] * 5),
+            inputs=self._inputs({phase.block: phase.shift for phase in phases.values() if phase.role is Role.STEP}),
+            outputs=self._outputs(),
+            blocks=tuple(self._block(block) for block in twin.blocks),
+            setup=tuple(phases[phase] for phase in twin.setup),
+            cold_start=tuple(phases[phase] for phase in twin.cold_start),
+            warm_start=twin.warm_start and tuple(phases[phase] for phase in twin.warm_start),
+            loop=tuple(tuple(phases[phase] for phase in stage) for stage in twin.loop),
+            output=phases[twin.output],
+            crossing_slack=2 * max((self._rounding(phase) for phase in limits), default=0),
+        )
+        design = with_proved_formats(design)
+        if design.formats.difference.bits > _WIDEST_VALUE:
+            raise TooShort("its values would pass 62 bits")
+        return design
+
+    def to_twin(self, segment: str, words: Words) -> Floats:
+        return self.operands[segment].numbers(words)
+
+    def _spanning(self, low: Floats, high: Floats) -> Scale:
+        return Scale((low + high) / 2, (high - low) / (2 * self._reach))
+
+    def _input_scale(self) -> Scale:
+        inputs = self._plan.form.inputs
+        sources = [-1 if word.source is None else word.source for word in self._twin.inputs if word.target is None]
+        low, high = np.append(inputs.low, 0)[sources], np.append(inputs.high, 0)[sources]
+        # An input with one allowed value still needs a step, to tell other values from it.
+        pad = np.where(high > low, 0, 1e-9 * np.abs(low) + 1e-12)
+        return self._spanning(low - pad, high + pad)
+
+    def _block_scale(self, block: Block, spans: Mapping[str, Span]) -> Scale:
+        if block.kind is Kind.SMOOTH:
+            low, high = (np.full(block.size, end) for end in force_range(self._plan.smooth[block.name]))
+            return self._spanning(low, np.maximum(high, low + 1e-12))
+        low, high = spans[block.name]
+        if block.kind is Kind.ROW:
+            high = np.max([-low, high, self._row_reach(block)], axis=0)
+        elif self._twin.operand_inputs < len(self._twin.inputs) and block.kind is Kind.VARIABLE:
+            high = np.maximum(-low, high)
+        else:
+            return self._spanning(low, high)
+        # A force has no center. Nor may anything that a run-time coefficient multiplies.
+        return self._spanning(-high, high)
+
+    def _row_reach(self, block: Block) -> Floats:
+        """A ROW's word holds its limits too, and is coarse enough that its coefficients stay near 1."""
+        inputs = self.operands[INPUT]
+        sizes = [np.abs(limit) for limit in (block.lower, block.upper) if limit is not None]
+        for phase in self._twin.phases():
+            if phase.block == block.name and phase.role in (Role.LOWER, Role.UPPER):
+                gain = phase.matrices[INPUT]
+                sizes.append(np.abs(phase.bias + gain @ inputs.center) + np.abs(gain) @ inputs.step * self._reach)
+            elif phase.block == block.name and phase.role is Role.STEP:
+                ((segment, matrix),) = phase.matrices.items()
+                largest = np.abs(matrix)
+                for index, target in self._twin.targets(phase):
+                    largest[target.row, target.column] = np.abs(self._entry_ends(index)).max()
+                sizes.append((largest * self.operands[segment].step).max(axis=1) * self._reach / 1.9)
+        return np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
+
+    def _entry_ends(self, index: int) -> Floats:
+        """The twin's coefficient at the two ends of its input's range."""
+        word, inputs = self._twin.inputs[index], self._plan.form.inputs
+        return (np.array([inputs.low[word.source], inputs.high[word.source]]) - word.center) / word.step
+
+    def _entry_gain(self, index: int) -> float:
+        target = self._twin.inputs[index].target
+        assert target is not None
+        return float(self.operands[target.segment].step[target.column] / self._values[target.block].step[target.row])
+
+    def _phase(self, phase: Phase) -> Phase:
+        block, scale = self._twin.block(phase.block), self._values[phase.block]
+        matrices = {
+            segment: matrix * self.operands[segment].step / scale.step[:, None]
+            for segment, matrix in phase.matrices.items()
+        }
+        entries = [np.abs(self._entry_ends(i)).max() * self._entry_gain(i) for i, _ in self._twin.targets(phase)]
+        largest = max([*(np.abs(matrix).max() for matrix in matrices.values()), *entries, 2.0**-6])
+        shift = floor(log2((self._coefficient.largest - 2) / largest))
+        if shift < max(1, block.carry_shift):
+            raise TooShort(f"a coefficient of {phase.block} is {largest:.3g}")
+
+        number = phase.bias + sum(matrix @ self.operands[name].center for name, matrix in phase.matrices.items())
+        bias = number / scale.step if phase.role is Role.OFFSET else scale.words(number)
+        words = {name: np.round(matrix * 2.0**shift).astype(np.int64) for name, matrix in matrices.items()}
+        result = Phase(phase.role, phase.block, words, shift, bias)
+        if phase.block == OUTPUTS and phase.role is not Role.STEP:
+            inward = self._rounding(result) * words[INPUT].any(axis=1)
+            bias = bias + (inward if phase.role is Role.LOWER else -inward)
+        if phase.role in (Role.LOWER, Role.UPPER):
+            bias = np.where(words[INPUT].any(axis=1), bias, self._limit(block, phase.role, bias))
+        return replace(result, bias=_integers(bias))
+
+    def _rounding(self, phase: Phase) -> int:
+        """A bound on the error of a setup phase, in its last bit: from inputs, coefficients, the sum and the bias."""
+        matrix = phase.matrices[INPUT]
+        return ceil((np.abs(matrix).sum(axis=1).max() + matrix.shape[1] * self._reach) * 2.0 ** -(phase.shift + 1)) + 1
+
+    def _limit(self, block: Block, role: Role, words: Floats) -> Floats:
+        """A limit beyond the word goes just past its end, where an operand saturates and so pins its element."""
+        if block.kind is Kind.OUTPUT:
+            words = np.ceil(words - 1e-6) if role is Role.LOWER else np.floor(words + 1e-6)
+        return np.clip(words, self._operand.smallest, -self._operand.smallest)
+
+    def _block(self, block: Block) -> Block:
+        scale = self.operands[block.name]
+        if block.kind is Kind.SMOOTH:
+            span, allowed = self._plan.smooth[block.name], self._table_errors[block.name]
+            return replace(block, table=integer_table(span, self._operand, scale.center[0], scale.step[0], allowed))
+        if block.lower is not None:
+            block = replace(block, lower=_integers(self._limit(block, Role.LOWER, scale.words(block.lower))))
+        if block.upper is not None:
+            block = replace(block, upper=_integers(self._limit(block, Role.UPPER, scale.words(block.upper))))
+        if block.threshold is not None:
+            # A residual is rounded, so it may be half a step more than it reads.
+            threshold = np.floor(np.minimum(block.threshold / scale.step - 0.5, self._reach))
+            if threshold.min() < 1:
+                raise TooShort("the exit threshold is below the last bit")
+            block = replace(block, threshold=_integers(threshold))
+        return block if block.hard is None else self._with_multiplier_box(block, scale)
+
+    def _with_multiplier_box(self, block: Block, scale: Scale) -> Block:
+        """D is the whole word, or a soft row's weight. It ends at 0 on a side whose limit lies beyond the word."""
+        assert block.multiplier_min is not None and block.multiplier_max is not None
+        low, high, largest = block.multiplier_min / scale.step, block.multiplier_max / scale.step, self._operand.largest
+        limits = {Role.LOWER: block.lower, Role.UPPER: block.upper}
+        for phase in self._twin.setup:
+            if phase.block == block.name and phase.role in limits:
+                limit = self._phase(phase)
+                limits[phase.role] = np.where(limit.matrices[INPUT].any(axis=1), 0, limit.bias)
+        return replace(
+            block,
+            multiplier_min=_integers(np.maximum(low, -largest) * np.greater_equal(limits[Role.LOWER], -largest)),
+            multiplier_max=_integers(np.minimum(high, largest) * np.less_equal(limits[Role.UPPER], largest)),
+            hard=np.maximum(-low, high) > largest,
+        )
+
+    def _inputs(self, shifts: Mapping[str, int]) -> tuple[InputWord, ...]:
+        words, scale = [], self.operands[INPUT]
+        for index, word in enumerate(self._twin.inputs):
+            if word.target is None:
+                reach = 0 if word.source is None else self._reach
+                center, step = float(scale.center[index]), float(scale.step[index])
+                words.append(replace(word, center=center, step=step, low=-reach, high=reach))
+            else:
+                gain = self._entry_gain(index) * 2.0 ** shifts[word.target.block]
+                low, high = sorted(self._entry_ends(index) * gain)
+                words.append(replace(word, step=word.step / gain, low=floor(low + 0.499), high=floor(high + 0.501)))
+        return tuple(words)
+
+    def _outputs(self) -> tuple[OutputWord, ...]:
+        form, scale = self._plan.form, self.operands[OUTPUTS]
+        low = form.outputs.lower.span(form.inputs.low, form.inputs.high)[0]
+        high = form.outputs.upper.span(form.inputs.low, form.inputs.high)[1]
+        return tuple(
+            OutputWord(name, float(scale.center[j]), float(scale.step[j]), _finite(low[j]), _finite(high[j]))
+            for j, name in enumerate(form.outputs.names)
+        )
+
+
+def _finite(number: float) -> float | None:
+    return float(number) if np.isfinite(number) else None
+
+
+def _integers(words: Floats) -> Words:
+    if np.abs(words).max() >= 2.0**_WIDEST_VALUE:
+        raise TooShort("a constant would pass 62 bits")
+    return np.round(words).astype(np.int64)

@@ -1,0 +1,103 @@
+"""Feasible instances with their optima: to tune on, to check on, and to hunt for hard ones."""
+
+import numpy as np
+
+from almforge.analysis.diagnosis import nearest_feasible, refuse_infeasible, refuse_unbounded
+from almforge.analysis.draws import draw, mixtures
+from almforge.analysis.options import NoDesign
+from almforge.analysis.reference import Optima, solve_scaled
+from almforge.analysis.scaling import Scaled
+from almforge.problem.errors import Infeasible
+from almforge.problem.form import Floats
+
+# Seeds of the design's own draws start here, away from any that a user or a test would pick.
+_SEEDS = 0xA1F0_0000
+_SECONDS = 9.0
+_FEWEST, _MOST = 150, 5000
+
+
+class Sampler:
+    """Every call gives instances that no earlier call gave. A problem with no inputs has only the one."""
+
+    def __init__(self, scaled: Scaled) -> None:
+        self._scaled, self._form = scaled, scaled.form
+        self._seed = _SEEDS
+        self.rng = np.random.default_rng(_SEEDS)
+        self.single = not (self._form.inputs.high > self._form.inputs.low).any()
+        self.count = 1 if self.single else int(np.clip(_SECONDS / self._seconds_each(), _FEWEST, _MOST))
+        # Of the first draws: how many were spread evenly over the range, and how many of those were infeasible.
+        self.infeasible_share = 0.0
+        # The leading instances of `first()` that the user gave as files.
+        self.given = 0
+        self._anchors: Floats | None = None
+
+    def first(self) -> Optima:
+        form = self._form
+        examples = form.inputs.examples
+        thetas = self._draw(self.count + (0 if examples is None or self.single else len(examples)))
+        refuse_unbounded(self._scaled, thetas[:12])
+        optima = solve_scaled(form, thetas[:40])
+        if not optima.feasible.any() and not form.entries:
+            refuse_infeasible(form)
+        optima += solve_scaled(form, thetas[40:])
+        if examples is not None:
+            self.given = int(optima.feasible[: len(examples)].sum())
+            self.infeasible_share = 1 - self.given / len(examples)
+        else:
+            self.infeasible_share = float(1 - optima.feasible[np.arange(len(optima)) % 10 % 3 != 1].mean())
+        feasible = optima[optima.feasible]
+        if len(feasible) < len(optima) / 4 and not self.single:
+            feasible += self._from_the_edge_inwards(feasible, thetas[~optima.feasible])
+        if len(feasible):
+            return feasible
+        if form.entries:
+            raise Infeasible(f"{form.source}: none of the {len(thetas)} instances drawn from the ranges is feasible")
+        raise NoDesign(f"{form.source}: the reference solver found no optimum, so no design could be checked")
+
+    def fresh(self, count: int) -> Optima:
+        if self._anchors is not None:
+            return self.solve(np.vstack([self._mixed(count - count // 4), self._draw(count // 4)]))
+        examples = self._form.inputs.examples
+        skipped = 0 if examples is None or self.single else len(examples)
+        return self.solve(self._draw(count + skipped)[skipped:])
+
+    def around(self, hard: Floats, others: Floats, count: int) -> Optima:
+        """Instances near the hard ones, at every distance down to the width of the thinnest regions."""
+        origins = hard[self.rng.integers(len(hard), size=count)]
+        reach = 10 ** self.rng.uniform(-3.5, -0.5, (count, 1))
+        # Away from an ordinary instance as often as towards one: that leads to the edge of feasibility.
+        if self._form.inputs.examples is None:
+            reach *= self.rng.choice([-1, 1], (count, 1))
+        thetas = origins + reach * (others[self.rng.integers(len(others), size=count)] - origins)
+        return self.solve(np.clip(thetas, self._form.inputs.low, self._form.inputs.high))
+
+    def solve(self, thetas: Floats) -> Optima:
+        optima = solve_scaled(self._form, thetas)
+        return optima[optima.feasible]
+
+    def _draw(self, count: int) -> Floats:
+        self._seed += 1
+        return draw(self._form, count, self._seed)
+
+    def _from_the_edge_inwards(self, feasible: Optima, infeasible: Floats) -> Optima:
+        """Where little of the range is feasible: the feasible inputs form a convex set, so fill it from its edge."""
+        edge = infeasible[:0] if self._form.entries else nearest_feasible(self._form, infeasible[: self.count // 8])
+        anchors = np.vstack([feasible.theta, edge])
+        if not len(anchors):
+            return feasible
+        self._anchors = anchors
+        return self.solve(self._mixed(self.count // 2))
+
+    def _mixed(self, count: int) -> Floats:
+        assert self._anchors is not None
+        inward = 0.3 * self.rng.random((count, 1))
+        return (1 - inward) * mixtures(self._anchors, count, self.rng) + inward * self._anchors.mean(axis=0)
+
+    def _seconds_each(self) -> float:
+        """A fixed model of Clarabel's time, so that no clock decides a design."""
+        form = self._form
+        n = len(form.P) + int(np.isfinite(form.rows.weight[form.rows.curve < 0]).sum())
+        limits = n + int((form.rows.curve < 0).sum())
+        filled = np.count_nonzero(form.P) + 2 * np.count_nonzero(form.rows.A[form.rows.curve < 0]) + len(form.entries)
+        seconds = 5e-4 + 8e-6 * limits + 5e-9 * filled * min(n, 100) + 3e-10 * (n + limits) ** 3 / 8
+        return (seconds + 4e-6 * len(form.entries)) * (6 if form.curves else 1)

@@ -1,0 +1,74 @@
+"""Runs a plan's twin, or an integer design, on instances with known optima."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from almforge.analysis.goal import Goal
+from almforge.analysis.plan import Plan
+from almforge.analysis.reference import Optima
+from almforge.golden.design import INPUT, Design, Status
+from almforge.golden.formats import Words
+from almforge.golden.machine import Machine
+from almforge.golden.model import Observer, Results, solve
+from almforge.golden.units import decode, encode
+from almforge.problem.form import Floats
+
+# What one NumPy call costs, in elements: a small batch is not much faster than a large one.
+_OVERHEAD = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A plan's twin, or an integer design made from it with the map from its operands back to the twin's."""
+
+    plan: Plan
+    design: Design
+    to_twin: Callable[[str, Words], Floats] = lambda segment, words: words
+
+    @classmethod
+    def twin(cls, plan: Plan) -> "Candidate":
+        return cls(plan, plan.twin)
+
+    def limited(self, iterations: int) -> "Candidate":
+        return replace(self, design=replace(self.design, iteration_limit=iterations))
+
+    def solve(self, theta: Floats, *, after: Results | None = None, observe: Observer | None = None) -> Results:
+        """With `after`, each instance starts warm from that of the same place."""
+        earlier = after.memory if after else None
+        with np.errstate(all="ignore"):
+            return solve(self.design, encode(self.design, theta), earlier=earlier, observe=observe, check=False)
+
+    def errors(self, goal: Goal, optima: Optima, words: Words, operands: dict[str, Words]) -> Floats:
+        """Each instance's error, as a share of what is allowed."""
+        x = None
+        if goal.holds_objective and len(optima):
+            natural = {name: self.to_twin(name, operands[name]) for name in self.plan.x.matrices if name != INPUT}
+            x = self.plan.x.at(natural | {INPUT: optima.theta})
+        return goal.errors(optima, decode(self.design, words), x)
+
+    def solved_errors(self, goal: Goal, optima: Optima, results: Results) -> Floats:
+        """The errors of the instances that ended `solved`, and 0 for the others."""
+        solved, errors = results.status == Status.SOLVED, np.zeros(len(optima))
+        memory = {name: operands[solved] for name, operands in results.memory.items()}
+        errors[solved] = self.errors(goal, optima[solved], results.words[solved], memory)
+        return errors
+
+
+def residual_shares(machine: Machine) -> Floats:
+    """For each running instance, its largest residual as a share of the threshold: the test passes at 1."""
+    assert machine.verdict is not None
+    blocks = [(machine.design.block(name), residual) for name, residual in machine.verdict.residuals.items()]
+    return np.max([(np.abs(residual) / block.threshold).max(axis=1) for block, residual in blocks], axis=0)
+
+
+def work(design: Design, iterations: Words) -> float:
+    """Roughly the seconds that a run of the twin takes. Budgets count this, so that no clock decides a design."""
+    steps = [phase for stage in design.loop for phase in stage]
+    elements = sum(len(phase.bias) for phase in steps) + len(design.inputs) / 4
+    products = sum(matrix.size for phase in steps for matrix in phase.matrices.values())
+    each_pass = len(steps) * _OVERHEAD + products / 40
+    return 1.3e-8 * (
+        float(iterations.sum()) * (elements + products / 200) + float(iterations.max(initial=0)) * each_pass
+    )

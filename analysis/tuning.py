@@ -1,0 +1,241 @@
+"""Searches each method's settings on the twin, for the fewest iterations on the slowest instances."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from almforge.analysis.box import MOMENTUM_SHIFT, Box, BoxSettings
+from almforge.analysis.goal import Goal
+from almforge.analysis.plan import ROWS, Plan
+from almforge.analysis.reference import Optima
+from almforge.analysis.sensitivity import Sensitivity, sensitivity, thresholds
+from almforge.analysis.trials import Candidate, residual_shares, work
+from almforge.analysis.whitened import ColdStart, Whitened, WhitenedSettings
+from almforge.golden.design import Status
+from almforge.golden.machine import Machine
+from almforge.golden.model import Observer
+from almforge.problem.form import Floats
+
+# The share of the allowed error that the exit test may use. Rounding gets the rest.
+EXIT_SHARE = 0.6
+MOST_ITERATIONS = 400_000
+
+_FIRST_CAP = 300
+_SLOWEST = 64
+_TYPICAL = 48
+_SURVEYED = 1200
+# A candidate's score is this quantile of its iterations on the slow set, blended with their mean.
+_SLOW_QUANTILE = 0.85
+# Each has at most three nonzero signed digits, so that the product is three additions.
+_MOMENTA = tuple(
+    round((1 - gap) * 2**MOMENTUM_SHIFT) for gap in (1, 7 / 8, 3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4, 3 / 16)
+) + tuple(2**MOMENTUM_SHIFT - gap for gap in (64, 48, 32, 24, 16, 12, 8, 4, 2))
+_INNER_LIMITS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)
+
+Settings = TypeVar("Settings", BoxSettings, WhitenedSettings)
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned(Generic[Settings]):
+    make: Callable[[Settings], Plan]
+    settings: Settings
+    # About the iterations of a slow instance. Past the cap it is extrapolated from the residuals.
+    score: float
+
+
+class Tuner(Generic[Settings]):
+    """Keeps the best settings so far. Every trial is paid for from a budget of work."""
+
+    def __init__(self, make: Callable[[Settings], Plan], goal: Goal, optima: Optima, budget: float, most: int) -> None:
+        self._make, self._goal, self._optima = make, goal, optima
+        self.budget, self._most = budget, most
+        self._cap = min(_FIRST_CAP, most)
+        self._use(optima[: _SLOWEST + _TYPICAL])
+        self._best: Tuned[Settings] | None = None
+
+    @property
+    def best(self) -> Tuned[Settings]:
+        assert self._best is not None
+        return self._best
+
+    def try_all(self, choices: Iterable[Settings], observe: Observer | None = None) -> bool:
+        """Whether any was better."""
+        before = self._best
+        for settings in choices:
+            if self.budget > 0 or self._best is None:
+                score = self._score(settings, observe)
+                if self._best is None or score < 0.99 * self._best.score:
+                    self._best = Tuned(self._make, settings, score)
+                    self._cap = min(self._cap, int(2 * score) + 5)
+        return self._best is not before
+
+    def lengthen(self) -> bool:
+        """Allows longer runs if the best did not finish inside the cap."""
+        if self.best.score < self._cap or self._cap >= self._most or self.budget <= 0:
+            return False
+        self._cap = min(3 * self._cap, self._most)
+        self._rescore()
+        return True
+
+    def focus(self) -> None:
+        """From here on, tunes on the instances that the best settings find slowest, and on a few typical ones."""
+        if len(self._optima) <= _SLOWEST + _TYPICAL:
+            return
+        each = work(self._plan(self.best.settings).twin, np.full(100, self.best.score)) / 100
+        surveyed = self._optima[: int(np.clip(self.budget / 6 / each, _SLOWEST + _TYPICAL, _SURVEYED))]
+        self._cap = min(max(self._cap, int(4 * self.best.score)), self._most)
+        self._use(surveyed)
+        order = np.argsort(-self._iterations(self.best.settings, None)[_TYPICAL:], kind="stable") + _TYPICAL
+        self._trial = surveyed[np.concatenate([np.arange(_TYPICAL), order[:_SLOWEST]])]
+        self._rescore()
+
+    def _use(self, optima: Optima) -> None:
+        self._trial = optima
+        self._errors: Sensitivity = sensitivity(self._goal, optima).largest(1500)
+
+    def _rescore(self) -> None:
+        self._best = replace(self.best, score=self._score(self.best.settings, None))
+
+    def _plan(self, settings: Settings) -> Plan:
+        plan = self._make(settings)
+        return plan.with_thresholds(thresholds(self._errors, plan.effects, EXIT_SHARE))
+
+    def _score(self, settings: Settings, observe: Observer | None) -> float:
+        iterations = self._iterations(settings, observe)
+        slow = np.quantile(iterations, _SLOW_QUANTILE)
+        return float(0.7 * slow + 0.3 * np.sqrt(np.mean(np.minimum(iterations, 3 * slow) ** 2)))
+
+    def _iterations(self, settings: Settings, observe: Observer | None) -> Floats:
+        plan, left = self._plan(settings), np.ones(len(self._trial))
+
+        def watch(iteration: int, machine: Machine) -> None:
+            if iteration == self._cap:
+                left[machine.instances] = residual_shares(machine)
+            if observe and iteration:
+                observe(iteration, machine)
+
+        results = Candidate.twin(plan).limited(self._cap).solve(self._trial.theta, observe=watch)
+        self.budget -= (
+            work(plan.twin, results.iterations) + 0.003 + 2e-9 * len(plan.form.P) * len(self._errors.limits.T) ** 2
+        )
+        unfinished = np.log(np.nan_to_num(left, nan=1e30).clip(1, 1e30)) * (results.status != Status.SOLVED)
+        return results.iterations * (1 + unfinished / 2)
+
+
+def tune_whitened(method: Whitened, tuner: Tuner[WhitenedSettings], optima: Optima) -> list[Tuned[WhitenedSettings]]:
+    """The best settings with a ρ for each row, and before them the best with one ρ, which may need shorter words."""
+    size, variables = method.rows.A.shape
+    fused = size <= 4 * variables + 16
+    starts = list(ColdStart) if method.strictly_convex else [ColdStart.ORIGIN]
+    equalities = np.where(method.rows.lower.base == method.rows.upper.base, 100.0, 1.0)
+    base = WhitenedSettings(equalities, carry_shift=2 if fused else 0, fused=fused)
+    tuner.try_all(replace(base, penalties=equalities * rho, start=start) for rho in (1, 4, 1 / 4) for start in starts)
+
+    def neighbours(settings: WhitenedSettings) -> Iterator[WhitenedSettings]:
+        yield from (replace(settings, penalties=settings.penalties * factor) for factor in (1.5, 1 / 1.5, 4, 1 / 4))
+        shifts = {settings.carry_shift + change for change in (-1, 1)} & set(range(5)) if fused else set()
+        yield from (replace(settings, carry_shift=shift) for shift in sorted(shifts))
+        yield from (replace(settings, start=start) for start in starts if start is not settings.start)
+
+    _descend(tuner, neighbours, rounds=3)
+    tuner.focus()
+    uniform = tuner.best
+    # One instance has one active set, and ρ can follow it closely. A family has rows that no sample shows active.
+    contrast = 30.0 if len(optima) > 1 else 1e4
+    tuner.try_all(replace(uniform.settings, penalties=rho) for rho in _by_activity(method, optima, uniform, contrast))
+    for _ in range(8):
+        before = tuner.best.score
+        _balance_rows(tuner, method.natural, uniform.settings.penalties, contrast)
+        _descend(tuner, neighbours, rounds=2)
+        if not tuner.lengthen() and tuner.best.score > 0.9 * before:
+            break
+    return [uniform, tuner.best] if tuner.best.settings is not uniform.settings else [tuner.best]
+
+
+def _by_activity(
+    method: Whitened, optima: Optima, uniform: Tuned[WhitenedSettings], contrast: float
+) -> Iterator[Floats]:
+    """Stiff where a row is mostly active, and slack where it is mostly not."""
+    lean = 2 * optima.active[:, method.members].mean(axis=0) - 1
+    for spread in (3, 10, 100, 1000):
+        for level in (1, 10, 0.1) if spread <= contrast else ():
+            yield np.median(uniform.settings.penalties) * level * float(spread) ** lean
+
+
+def _balance_rows(tuner: Tuner[WhitenedSettings], natural: Floats, center: Floats, contrast: float) -> None:
+    """Residual balancing, row by row and offline.
+
+    A residual on an active row is a multiplier on the move, which a larger ρ speeds up. On an inactive row it is the
+    row's own value, which ρ holds back. Each row's ρ moves towards the side that holds more of the slow residuals.
+    """
+    settings, rate, misses = tuner.best.settings, 1.0, 0
+    while misses < 4 and tuner.budget > 0:
+        energy = _Energy(natural * settings.penalties)
+        misses = 0 if tuner.try_all([settings], energy) else misses + 1
+        rate *= 0.8 if misses else 1.0
+        penalties = settings.penalties * np.exp(rate * energy.lean())
+        settings = replace(settings, penalties=np.clip(penalties, center / contrast, center * contrast))
+
+
+class _Energy:
+    """Sums each row's share of the squared residual, apart for when it is active; later iterations count for more."""
+
+    def __init__(self, rho: Floats) -> None:
+        self._rho = rho
+        self._active, self._total = np.zeros((2, len(rho)))
+
+    def __call__(self, iteration: int, machine: Machine) -> None:
+        if iteration % (1 + iteration // 16):
+            return
+        assert machine.verdict is not None
+        energy = machine.verdict.residuals[ROWS] ** 2 * self._rho
+        energy *= (1 + iteration // 16) * np.sqrt(iteration) / (energy.sum(axis=1, keepdims=True) + 1e-300)
+        block, multiplier = machine.design.block(ROWS), machine.state[ROWS]["multiplier"]
+        active = (multiplier != 0) & (multiplier != block.multiplier_min) & (multiplier != block.multiplier_max)
+        self._active += (energy * active).sum(axis=0)
+        self._total += energy.sum(axis=0)
+
+    def lean(self) -> Floats:
+        """From −1, all inactive, to 1; nearer 0 for rows that hold little."""
+        return np.nan_to_num((2 * self._active - self._total) / (self._total + 0.2 * self._total.mean() + 1e-300))
+
+
+def tune_box(method: Box, tuner: Tuner[BoxSettings]) -> list[Tuned[BoxSettings]]:
+    has_rows = len(method.members) > 0
+    seeds = (
+        [(1.0, 5, 3), (4.0, 8, 7), (16.0, 11, 9), (1.0, 11, 9)] if has_rows else [(1.0, k, 0) for k in (0, 3, 7, 11)]
+    )
+    tuner.try_all(BoxSettings(rho, _MOMENTA[momentum], _INNER_LIMITS[inner]) for rho, momentum, inner in seeds)
+
+    def neighbours(settings: BoxSettings) -> Iterator[BoxSettings]:
+        for way in (1, -1):
+            momentum = _beside(_MOMENTA, settings.momentum, way)
+            yield replace(settings, momentum=momentum)
+            if has_rows:
+                inner, penalty = _beside(_INNER_LIMITS, settings.inner_limit, way), settings.penalty * 2.0**way
+                yield replace(settings, penalty=penalty)
+                yield replace(settings, inner_limit=inner)
+                yield replace(settings, penalty=penalty * 2.0**way, momentum=momentum, inner_limit=inner)
+        if method.can_start_unconstrained:
+            yield replace(settings, from_unconstrained=not settings.from_unconstrained)
+        if has_rows:
+            yield replace(settings, inner_shift=3 if settings.inner_shift is None else None)
+
+    _descend(tuner, neighbours, rounds=3)
+    while tuner.lengthen():
+        _descend(tuner, neighbours, rounds=2)
+    tuner.focus()
+    _descend(tuner, neighbours, rounds=12)
+    return [tuner.best]
+
+
+def _beside(values: tuple[int, ...], value: int, way: int) -> int:
+    return values[int(np.clip(values.index(value) + way, 0, len(values) - 1))]
+
+
+def _descend(tuner: Tuner[Settings], neighbours: Callable[[Settings], Iterable[Settings]], rounds: int) -> None:
+    for _ in range(rounds):
+        if not tuner.try_all(neighbours(tuner.best.settings)):
+            return
