@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import NDArray
 
-from almforge.analysis.scaling import Scaled, all_rows, equilibrate
+from almforge.analysis.draws import draw
+from almforge.analysis.scaling import Scaled, all_rows, equilibrate, resized
 from almforge.problem.form import NO_CURVE, Floats, StandardForm
 
 Flags = NDArray[np.bool_]
@@ -15,7 +16,8 @@ Flags = NDArray[np.bool_]
 # In a scaled problem. Limits further out than this spoil an interior-point solve, so they are first left out.
 _FAR = 1e6
 _NEWTON_STEPS = 60
-_POLISH_STEPS = 4
+_POLISH_STEPS = 8
+_PILOTS = 20
 _EXACT = 1e-9
 
 
@@ -46,8 +48,22 @@ class Optima:
 
 def solve_reference(form: StandardForm, thetas: Floats) -> Optima:
     """The optima in the user's units."""
-    scaled = equilibrate(form)
+    scaled = well_scaled(form)
     return in_user_units(scaled, solve_scaled(scaled.form, thetas))
+
+
+def well_scaled(form: StandardForm) -> Scaled:
+    """Equilibrated, then sized by a few optima: a solver's tolerances are absolute, and data can mislead."""
+    scaled, thetas = equilibrate(form), draw(form, _PILOTS if form.inputs.names else 1)
+    for _ in range(2):
+        pilots = solve_scaled(scaled.form, thetas)
+        pilots = pilots[pilots.feasible]
+        size = float(np.abs(pilots.x).max(initial=0))
+        if size < 1e-7 or 0.3 < size < 3:
+            break
+        forces = (pilots.x @ scaled.form.P, scaled.form.q.at(pilots.theta), pilots.multipliers)
+        scaled = resized(scaled, size, max(float(np.abs(force).max()) for force in forces) or 1.0)
+    return scaled
 
 
 def in_user_units(scaled: Scaled, optima: Optima) -> Optima:

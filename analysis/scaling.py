@@ -79,6 +79,15 @@ def equilibrate(form: StandardForm) -> Scaled:
     return Scaled(form, _rescaled(form, variables, rows, cost), variables, rows, cost)
 
 
+def resized(scaled: Scaled, size: float, slope: float) -> Scaled:
+    """Scaled again, so that an x of this size and a gradient of this slope both become 1."""
+    form = scaled.user
+    variables, cost = scaled.variables * size, scaled.cost / (size * slope)
+    A = np.abs(matrix_limits(form)[1]).sum(axis=0)
+    rows = np.where((form.rows.curve == NO_CURVE) & A.any(axis=1), scaled.rows / size, scaled.rows)
+    return Scaled(form, _rescaled(form, variables, rows, cost), variables, rows, cost)
+
+
 def _or_one(sizes: Floats) -> Floats:
     return np.where(sizes > 0, sizes, 1.0)
 

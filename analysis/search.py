@@ -15,8 +15,9 @@ from almforge.analysis.finishing import ERROR_SHARE, Finished, Task, finish
 from almforge.analysis.goal import make_goal
 from almforge.analysis.guarantees import describe
 from almforge.analysis.options import NoDesign, Options, Outcome, Progress
+from almforge.analysis.reference import well_scaled
 from almforge.analysis.samples import Sampler
-from almforge.analysis.scaling import Scaled, equilibrate
+from almforge.analysis.scaling import Scaled
 from almforge.analysis.trials import work
 from almforge.analysis.tuning import MOST_ITERATIONS, Tuned, Tuner, tune_box, tune_whitened
 from almforge.analysis.whitened import Whitened
@@ -49,7 +50,7 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
 
 
 def _search(form: StandardForm, options: Options, progress: Progress) -> Outcome:
-    scaled = equilibrate(form)
+    scaled = well_scaled(form)
     sampler = Sampler(scaled)
     progress(f"solving {sampler.count} instances with Clarabel" if sampler.count > 1 else "solving with Clarabel")
     optima = sampler.first()

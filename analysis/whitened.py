@@ -67,7 +67,7 @@ class Whitened:
 
         builder = TwinBuilder(form)
         builder.add_rows(Kind.REFLECTED, rows, rho, settings.carry_shift)
-        operand, first = x, ()
+        operand = x
         if not settings.fused:
             free = Affine.constant(np.full(len(form.P), np.inf), 0)
             builder.add(Block(VARIABLES, Kind.VARIABLE, len(form.P)), Affine(-free.base, free.gain), free)
