@@ -3,7 +3,7 @@
 import json
 import math
 import tempfile
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from almforge.boards.catalog import Board, BoardError
@@ -115,7 +115,14 @@ def prepare(design: Design, board: Board, pll: Pll, folder: Path, *, baud: float
 def synthesise(space: Workspace, progress: Progress = silent) -> None:
     progress("Synthesising with Yosys")
     command = [word for word in space.commands["yosys"] if word != "-q"]
-    run_tool(command, space.folder, log="yosys.log", outputs=[space.file(".json").name], progress=progress)
+    netlist = space.file(".json").name
+    run_tool(command, space.folder, log="yosys.log", outputs=[netlist], progress=progress, watch=_refuse_conflicts)
+
+
+def _refuse_conflicts(line: str) -> None:
+    """Yosys only warns when it drops one of two drivers. The sources have none, so it would have changed the logic."""
+    if line.startswith("Warning") and ("Driver-driver conflict" in line or "conflicting drivers" in line):
+        raise ToolError(f"Yosys made a netlist that would compute wrongly:\n  {line[:300]}")
 
 
 @dataclass(frozen=True)
@@ -136,17 +143,18 @@ def _bitstream(family: RoutedFamily, space: Workspace, job: _Job, progress: Prog
     fmax, pll = math.floor(routed.fmax_mhz * 100) / 100, job.pll
     if job.follow_routing:
         pll = pll_at_most(family.pll_settings(job.oscillator_mhz), fmax * (1 - CLOCK_MARGIN)) or pll
-    figures = {"name": job.board.name, "fmax_mhz": fmax, "clock_mhz": pll.mhz} | asdict(routed.used)
+    used = routed.used
+    missed = Built(job.board.name, fmax, pll.mhz, used.luts, used.dsps, used.brams, bitstream=None, timing_met=False)
     if pll.mhz > fmax or not routed.oscillator_met:
         cause = f"routing allows {fmax:g} MHz" if pll.mhz > fmax else "the oscillator's own domain is too slow"
         note = f"Timing is missed at {pll.mhz:g} MHz: {cause}. No bitstream is written."
-        return Built(**figures, bitstream=None, timing_met=False, notes=(note,))
+        return replace(missed, notes=(note,))
 
     progress(f"Routing allows {fmax:g} MHz; packing the bitstream for {pll.mhz:.5g} MHz")
     family.set_pll(space, job.pll, pll)
     packed = space.file(family.bitstream_suffix).name
     run_tool(space.commands[family.packer], space.folder, log="pack.log", outputs=[packed], progress=progress)
-    return Built(**figures, bitstream=identifier(job.design.name) + family.bitstream_suffix, timing_met=True)
+    return replace(missed, bitstream=identifier(job.design.name) + family.bitstream_suffix, timing_met=True)
 
 
 def _vivado_project(family: Series7, space: Workspace, board: Board, pll: Pll, progress: Progress) -> Built:

@@ -131,7 +131,7 @@ class RequestReader(wiring.Component):
 
 
 class ReplyWriter(wiring.Component):
-    """Sends one reply after `start`. The head's numbers must hold while `busy`; `word` follows `address` in two cycles."""
+    """Sends a reply after `start`. The head must hold while `busy`, and `word` follow `address` in two cycles."""
 
     def __init__(self, *, head: dict[str, int], count: int, bits: int) -> None:
         """`head` gives the width of each number of REPLY_HEAD."""

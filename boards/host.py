@@ -104,7 +104,7 @@ class Link:
     def _checked(self, reply: Reply) -> Reply:
         if reply.design_id != self._packets.design_id:
             raise LinkError(
-                f"{self._port.name}: the core there is design {reply.design_id:08x}, not {self._packets.design_id:08x}. "
+                f"{self._port.name}: that core is design {reply.design_id:08x}, not {self._packets.design_id:08x}. "
                 "Use the design.json that it was built from, or the same files and flags, --board included."
             )
         return reply

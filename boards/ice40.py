@@ -24,13 +24,20 @@ _PLL_PADS = {"SG48": "35"}
 
 # The data sheet's 50 MHz for a 16 × 16 multiply with no pipeline register.
 _MULTIPLY_NS = 20.0
-# An allowance for the block's output register, to which nextpnr gives 0.1 ns.
-_OUTPUT_REGISTER_NS = 3.0
+
+# Bare multipliers, in place of `synth_ice40 -dsp`. That also packs registers into the block, and in Yosys 0.71 it
+# ties a product to zero when two registers follow it.
+_MAP_MULTIPLIERS = (
+    "proc; opt_expr; opt_clean; wreduce t:$mul; "
+    "techmap -map +/mul2dsp.v -map +/ice40/dsp_map.v -D DSP_A_MAXWIDTH=16 -D DSP_B_MAXWIDTH=16 "
+    "-D DSP_A_MINWIDTH=2 -D DSP_B_MINWIDTH=2 -D DSP_NAME=$__MUL16X16; "
+    "chtype -set $mul t:$__soft_mul"
+)
 
 
 class Ice40(RoutedFamily):
     target_mhz = 48
-    overrides: ClassVar = {"synth_opts": "-dsp"}
+    overrides: ClassVar = {"script_after_read": _MAP_MULTIPLIERS}
     router = "nextpnr-ice40"
     packer = "icepack"
     configuration_suffix = ".asc"
@@ -74,19 +81,12 @@ class Ice40(RoutedFamily):
         """nextpnr takes every port of a DSP block for a register, so the paths are timed again with the multiply in."""
         paths = read_sdf(space.file(".sdf").read_text())
         for name, cell in netlist_cells(json.loads(space.file(".routed.json").read_text()), "ICESTORM_DSP").items():
-            on = {key: int(value, 2) for key, value in cell["parameters"].items() if set(value) <= {"0", "1"}}
             inside = (name, "multiply")
-            paths.starts[inside] = _MULTIPLY_NS
-            paths.ends[inside] = 0.0
-            selections = (on["TOPOUTPUT_SELECT"], on["BOTOUTPUT_SELECT"])
-            held = all(select == 1 or (select == 3 and on["PIPELINE_16x16_MULT_REG2"]) for select in selections)
             for port, direction in cell["port_directions"].items():
-                if direction == "output" and held and port.startswith("O_"):
-                    paths.starts[name, port] = _OUTPUT_REGISTER_NS
-                elif direction == "output":
-                    paths.connect(inside, (name, port), 0.0)
-                elif port[:2] in ("A_", "B_", "C_", "D_") and not on[f"{port[0]}_REG"]:
-                    paths.connect((name, port), inside, _MULTIPLY_NS)
+                if direction == "output":
+                    paths.connect(inside, (name, port), _MULTIPLY_NS)
+                else:
+                    paths.connect((name, port), inside, 0.0)
         return 1000 / paths.longest()
 
     def set_pll(self, space: Workspace, before: Pll, after: Pll) -> None:

@@ -84,11 +84,14 @@ class _SimulatedTop(wiring.Component):
         return m
 
 
-def simulated_top(design: Design) -> dict[str, Any]:
-    """Everything but the PLL and the pads, as the plain data that `sim.emulator.emulate` takes."""
+def simulated_top(design: Design, *, core: str | None = None) -> dict[str, Any]:
+    """Everything but the PLL and the pads, as the plain data that `sim.emulator.emulate` takes.
+
+    `core` is Verilog to use in place of the design's own.
+    """
     name = top_name(design)
     return {
-        "verilog": {CORE_FILE: core_verilog(design), "top.v": to_verilog(_SimulatedTop(design), name)},
+        "verilog": {CORE_FILE: core or core_verilog(design), "top.v": to_verilog(_SimulatedTop(design), name)},
         "top": name,
         "clocks": {"clk": _SIMULATED_CLOCK_NS, "oscillator": _SIMULATED_OSCILLATOR_NS},
         "bit_ns": _SIMULATED_OSCILLATOR_NS * TICKS_PER_BIT,
