@@ -37,6 +37,7 @@ def design_key(form: StandardForm, options: Options) -> str:
 
 @cache
 def source_digest(packages: tuple[str, ...]) -> str:
+    """Of the folders that hold these subpackages or modules."""
     hashed = hashlib.sha256()
     for file in _source_files(packages):
         hashed.update(hashlib.sha256(file.read_bytes()).digest())

@@ -72,7 +72,8 @@ class _Plant:
     def run(self, schedule: Floats, control: Controller) -> tuple[Floats, Floats, Floats]:
         """The states, the moves, and the run-time inputs of each step."""
         width = self.plant.B.shape[1]
-        states, moves, thetas = [schedule[0, self.state]], [], schedule.copy()
+        states, thetas = [schedule[0, self.state]], schedule.copy()
+        moves: list[Floats] = []
         reach = _DIVERGED * np.abs([self.form.inputs.low, self.form.inputs.high])[:, self.state].max()
         for theta in thetas:
             theta[self.state] = states[-1]
@@ -114,14 +115,15 @@ def _lively_start(plant: _Plant, schedule: Floats) -> Floats:
     form, trial = plant.form, schedule[:30].copy()
     low, high = form.inputs.low[plant.state], form.inputs.high[plant.state]
     middle = (low + high) / 2
-    draws = draw(form, 10)[:, plant.state]
+    offsets = draw(form, 12)[:, plant.state] - middle
+    offsets = offsets[np.argsort(-np.abs(offsets) @ (1 / np.where(high > low, high - low, np.inf)))]
 
     def in_range_optimum(theta: Floats) -> Floats | None:
         state = theta[plant.state]
         return plant.optimum(theta) if ((low <= state) & (state <= high)).all() else None
 
-    for share in (0.9, 0.6, 0.4, 0.2, 0.05):
-        for start in middle + share * (draws[[1, 0, 2, 3]] - middle):
+    for share in (0.99, 0.8, 0.5, 0.25, 0.05):
+        for start in middle + share * offsets:
             trial[0, plant.state] = start
             if len(plant.run(trial, in_range_optimum)[1]) == len(trial):
                 return start
@@ -154,8 +156,8 @@ def run_closed_loop(saved: Saved, schedule: Floats, *, warm: bool, engine: str, 
     with _solver(design, engine, warm, progress) as solve:
 
         def control(theta: Floats) -> Floats:
-            if len(found) % 500 == 0:
-                progress(f"Closed loop: step {len(found) + 1:,} of {len(schedule):,}")
+            if found and len(found) % 500 == 0:
+                progress(f"Closed loop: step {len(found):,} of {len(schedule):,}")
             found.extend(solutions(form, design, theta[None], [solve(encode(design, theta[None]))]))
             return found[-1].x
 
@@ -167,6 +169,13 @@ def run_closed_loop(saved: Saved, schedule: Floats, *, warm: bool, engine: str, 
         exact = solve_reference(form, thetas[solved]).outputs
         errors[solved] = error_shares(np.array([found[k].x for k in solved]), exact, saved.outcome.allowed_error)
     return ClosedLoop(states, moves, tuple(found), optimal_states, optimal_moves, errors, plant.plant.sample_time)
+
+
+def settling_steps(loop: ClosedLoop) -> int:
+    """How many steps are worth plotting: half as many again as the states take to come within 1% of their end."""
+    distance = np.abs(loop.states - loop.states[-1])
+    moving = np.flatnonzero((distance > 0.01 * distance.max(axis=0)).any(axis=1))
+    return max(1, min(len(loop.moves), max(12, 3 * int(moving.max(initial=0)) // 2)))
 
 
 def loop_csv(loop: ClosedLoop) -> str:

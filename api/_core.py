@@ -225,12 +225,12 @@ def design(
     if not isinstance(problem, Problem):
         raise InputError("design()", "problem", f"expected an MPC, a Problem or what load returns: {shown(problem)}")
     form = problem._form
-    asked = {"tolerance": tolerance, "accuracy": accuracy, "mode": mode, "warm": warm}
+    asked: dict[str, Any] = {"tolerance": tolerance, "accuracy": accuracy, "mode": mode, "warm": warm}
     asked |= {"coordinates": coordinates, "multipliers": multipliers, "word_bits": word_bits}
     target = find_board(board, form.source)
     options = overridden(requested(form), asked, form.source, target)
     outcome = cached_outcome(form, options, progress or _quiet, use_cache=cache)
-    return Core(Saved(form, options, outcome, target and target.name), target, progress)
+    return Core(Saved(form, options, outcome, target.name if target else None), target, progress)
 
 
 def load_design(path: PathLike, *, progress: Progress | None = None) -> Core:

@@ -48,7 +48,7 @@ class Job:
                 raise InputError(self.form.source, "", f"{cause}, and its own curve can be designed only from Python")
             progress(f"{self.form.source}: {cause}, so its problem is designed again")
         outcome = cached_outcome(self.form, self.options, progress, use_cache=self.use_cache)
-        board_name = self.board.name if self.board else self.saved and self.saved.board_name
+        board_name = self.board.name if self.board else self.saved.board_name if self.saved else None
         return Core(Saved(self.form, self.options, outcome, board_name), self.board, progress)
 
 

@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 
 from almforge import _plots, _summary, _traces
-from almforge._closed_loop import ClosedLoop
+from almforge._closed_loop import ClosedLoop, settling_steps
 from almforge._summary import Report, figure
 from almforge.golden.design import Status
 from almforge.golden.resources import Resources
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from almforge._core import Core
 
 _WATCHED_SOLVES = 50
+_LOOP_STEPS = 150
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Page:
         self._design, self._survey, form = core._design, core._survey, core._form
         self._convergence = _traces.convergence(core._saved, core._surveyed, self._survey)
         self._signals = _traces.signals(self._design, encode(self._design, core._surveyed[:_WATCHED_SOLVES]))
-        self._loop = core.simulate(warm=core._saved.options.warm) if form.plant else None
+        self._loop = core.simulate(steps=_LOOP_STEPS, warm=core._saved.options.warm) if form.plant else None
 
     def html(self, report: Report, capacity: Resources) -> str:
         environment = jinja2.Environment(
@@ -72,7 +73,7 @@ class Page:
         plots = [
             Plot(
                 "What the core sees",
-                f"The largest residual, in {solves} of the golden model. A solve ends when it is at the threshold.",
+                f"The largest residual, in {solves} of the golden model. At the threshold, a solve ends.",
                 _plots.picture(partial(draw, shares=trace.residuals, label="residual ÷ threshold", bound="threshold")),
             )
         ]
@@ -89,7 +90,8 @@ class Page:
         limit = _summary.latency(report, report["core"]["worst_case_cycles"])
         caption = (
             f"{len(cycles)} of {_summary.counted(len(self._survey.cycles), 'draw')} from the declared ranges ended "
-            f"solved; draws may be infeasible. No solve, solved or not, takes more than {limit}."
+            f"solved{', and the rest may be infeasible' * (len(cycles) < len(self._survey.cycles))}. "
+            f"No solve at all takes more than {limit}."
         )
         drawing = partial(_plots.draw_latency, cycles=cycles, clock_mhz=_summary.routed_clock(report))
         return Plot("Spread", caption, _plots.picture(drawing))
@@ -111,7 +113,7 @@ class Page:
     def _signal_plot(self) -> Plot:
         caption = (
             "A cell is one bit of a format, darker where more sampled values have their top bit. The mark is the "
-            "format's end, which the range proof sets for the worst input, so typical values stay well below it."
+            "format's end. Operands saturate there, and the range proof shows that nothing else can pass it."
         )
         drawing = partial(_plots.draw_signals, signals=self._signals)
         return Plot(
@@ -127,10 +129,8 @@ def _loop_plots(loop: ClosedLoop) -> list[Plot]:
         "states": "The plant under the golden model, over the plant under the floating-point optimum.",
         "moves": steps,
     }
-    return [
-        Plot(part.capitalize(), caption, _plots.picture(partial(_plots.draw_loop, loop=loop, part=part)))
-        for part, caption in captions.items()
-    ]
+    draw = partial(_plots.draw_loop, loop=loop, steps=settling_steps(loop))
+    return [Plot(part.capitalize(), text, _plots.picture(partial(draw, part=part))) for part, text in captions.items()]
 
 
 def _headlines(report: Report) -> list[dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -111,7 +112,7 @@ def draw_signals(axes: Axes, signals: Sequence[Signal]) -> None:
     axes.set_xlabel("magnitude, in the core's scaled units")
 
 
-def draw_loop(axes: Axes, loop: ClosedLoop, part: str) -> None:
+def draw_loop(axes: Axes, loop: ClosedLoop, part: str, steps: int | None = None) -> None:
     """`part` is "states" or "moves"."""
     period, style = loop.sample_time or 1, "default" if part == "states" else "steps-post"
     looks: dict[str, Any] = {
@@ -119,10 +120,10 @@ def draw_loop(axes: Axes, loop: ClosedLoop, part: str) -> None:
         "core": {"linewidth": 1.1},
     }
     for values, look in zip((getattr(loop, f"optimal_{part}"), getattr(loop, part)), looks.values(), strict=True):
-        for i, series in enumerate(values.T):
+        for i, series in enumerate(values[:steps].T):
             axes.plot(period * np.arange(len(series)), series, color=SERIES[i % len(SERIES)], drawstyle=style, **look)
     handles = [Line2D([], [], color=INK, label=name, **look) for name, look in reversed(looks.items())]
-    unsolved = [period * k for k, solution in enumerate(loop.solutions) if not solution.solved]
+    unsolved = [period * k for k, solution in enumerate(loop.solutions[:steps]) if not solution.solved]
     if unsolved:
         along_axis = axes.get_xaxis_transform()
         handles += axes.plot(
@@ -132,5 +133,5 @@ def draw_loop(axes: Axes, loop: ClosedLoop, part: str) -> None:
     legend_above(axes, handles)
 
 
-def closed_loop_picture(loop: ClosedLoop) -> str:
-    return picture(lambda axes: draw_loop(axes, loop, "states"), lambda axes: draw_loop(axes, loop, "moves"))
+def closed_loop_picture(loop: ClosedLoop, steps: int | None = None) -> str:
+    return picture(*(partial(draw_loop, loop=loop, part=part, steps=steps) for part in ("states", "moves")))

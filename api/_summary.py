@@ -47,7 +47,7 @@ def labelled(sections: Iterable[tuple[str, Sequence[str]]]) -> str:
             ):
                 lines.append(f"  {label:<{_LABEL_WIDTH}}{line}")
                 label = ""
-    return "\n".join(lines)
+    return "\n".join(lines).replace("\N{NBSP}", " ")
 
 
 def routed_clock(report: Report) -> float | None:
@@ -113,17 +113,16 @@ def all_notes(report: Report) -> list[str]:
 
 
 def design_summary(report: Report, written: Sequence[object] = ()) -> str:
-    formats = ", ".join(f"{name} {form['bits']}.{form['fraction']}" for name, form in report["core"]["formats"].items())
-    claims = [
-        f"[{item['basis']}] {item['claim'].rstrip('.')}: {figure(item['bound'])}"
-        + (f". Assumes: {item['assumes']}" if item["assumes"] else "")
-        for item in report["guarantees"]
-    ]
+    formats = [f"{name}\N{NBSP}{form['bits']}/{form['fraction']}" for name, form in report["core"]["formats"].items()]
+    claims = []
+    for item in report["guarantees"]:
+        claims.append(f"[{item['basis']}] {item['claim'].rstrip('.')}: {figure(item['bound'], 6)}")
+        claims += [f"  assumes {item['assumes']}"] if item["assumes"] else []
     cosim = report.get("cosim")
     sections = [
         ("Latency", _latency_lines(report)),
         *_board_sections(report),
-        ("Formats", [f"{formats} (bits.fraction)"]),
+        ("Formats", [f"bits/fraction: {', '.join(formats)}"]),
         ("Verified", [verification_line(cosim), *cosim["messages"]] if cosim else []),
         ("Guarantees", claims),
         ("Notes", all_notes(report)),

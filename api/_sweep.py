@@ -30,7 +30,7 @@ from almforge.problem.storage import form_from_json
 # One point of the sweep, as JSON data.
 Point = dict[str, Any]
 
-_PACKAGES = ("analysis", "golden", "hw", "boards")
+_PACKAGES = ("_sweep", "analysis", "golden", "hw", "boards")
 _CONNECT_SECONDS = 10
 
 

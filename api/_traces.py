@@ -106,9 +106,8 @@ def signals(design: Design, words: Words) -> list[Signal]:
             return
         for phase in steps:
             operands[phase.block] += _lengths(machine.operands[phase.block])
-            sums[:] += _lengths(
-                sum(machine.operands[name] @ matrix.T.astype(float) for name, matrix in phase.matrices.items())
-            )
+            products = [machine.operands[name] @ matrix.T.astype(float) for name, matrix in phase.matrices.items()]
+            sums[:] += _lengths(np.sum(products, axis=0))
 
     results = model.solve(replace(design, formats=formats), words, observe=observe)
     coefficients = [matrix.ravel() for phase in design.phases() for matrix in phase.matrices.values()]
