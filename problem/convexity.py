@@ -27,8 +27,10 @@ def symmetric(matrix: Floats, source: str, key: str) -> Floats:
 def scaled_eigenvalues(matrix: Floats) -> Floats:
     """In ascending order, of the part with a positive diagonal, scaled to a diagonal of ones."""
     used = np.diag(matrix) > 0
+    if not used.any():
+        return np.ones(1)
     root = np.sqrt(np.diag(matrix)[used])
-    return np.linalg.eigvalsh(matrix[np.ix_(used, used)] / root / root[:, None]) if used.any() else np.ones(1)
+    return np.asarray(np.linalg.eigvalsh(matrix[np.ix_(used, used)] / root / root[:, None]), dtype=float)
 
 
 def require_convex(matrix: Floats, source: str, key: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from almforge.problem import limits
 from almforge.problem.convexity import require_convex
 from almforge.problem.datafiles import usable
-from almforge.problem.errors import InputError, suggestion
+from almforge.problem.errors import InputError
 from almforge.problem.form import Affine, Floats, Indices, StandardForm
 from almforge.problem.inputs import NO_INPUT, InputList
 from almforge.problem.presolve import presolve
@@ -17,10 +17,22 @@ from almforge.problem.program import Varying, hard_rows, numbered, stack_rows, w
 from almforge.problem.table import Table, describe_shape, is_vector, subscript
 
 KEYS = ("P", "q", "r", "A", "l", "u", "b", "G", "h", "lb", "ub")
-# Keys of other conventions. Passing over one would solve another problem than the user's.
-FOREIGN = {"H": "P", "Q": "P", "f": "q", "c": "q", "g": "q", "Aeq": "A", "beq": "b", "A_eq": "A", "b_eq": "b"}
-FOREIGN |= {"Aineq": "G", "bineq": "h", "A_ub": "G", "b_ub": "h", "lbA": "l", "ubA": "u", "constant": "r"}
-FOREIGN |= {"x_min": "lb", "x_max": "ub", "xmin": "lb", "xmax": "ub", "lbx": "lb", "ubx": "ub"}
+# Keys of other conventions, and ours for the same. Passing over one would solve another problem than the user's.
+FOREIGN_COSTS = {"H": "P", "Q": "P", "p": "P", "f": "q", "c": "q", "g": "q", "constant": "r"}
+FOREIGN_LIMITS = {
+    foreign: own
+    for own, spellings in {
+        "A": "Aeq A_eq",
+        "b": "beq b_eq",
+        "G": "Aineq A_ineq A_ub",
+        "h": "bineq b_ineq b_ub",
+        "l": "L lbA lba lower",
+        "u": "U ubA uba upper",
+        "lb": "LB Lb lbx xl x_min xmin",
+        "ub": "UB Ub ubx xu x_max xmax",
+    }.items()
+    for foreign in spellings.split()
+}
 MATRICES = ("P", "A", "G")
 # An input's range is that of the files, and this share of it again on each side.
 MARGIN = 0.1
@@ -42,9 +54,9 @@ class DataProblem:
 def data_problem(values: Mapping[str, Any], source: str) -> DataProblem:
     """Checks one file's arrays. Keys that say nothing about a QP, such as a logged solution, are passed over."""
     for key in values:
-        meant = FOREIGN.get(key) or next((k for k in KEYS if k.lower() == key.lower() and k not in values), key)
-        if meant != key and meant not in values:
-            raise InputError(source, key, f"unknown key; {suggestion(meant, [meant])}")
+        meant = FOREIGN_LIMITS.get(key) or FOREIGN_COSTS.get(key)
+        if meant and (key in FOREIGN_LIMITS or meant not in values):
+            raise InputError(source, key, f"unknown key; did you mean {meant}?")
     wanted = {key: usable(values[key], source, key) for key in KEYS if key in values}
     for key, value in wanted.items():
         if value.dtype.kind not in "iufb":

@@ -1,6 +1,7 @@
 """Values for the run-time inputs, from a CSV file, from Python or from one more file of a family."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -120,7 +121,7 @@ def instance_from_keywords(form: StandardForm, values: Mapping[str, Any], source
         free = np.zeros(shape, dtype=bool)
         for index, name in entries.items():
             free[index] = True
-            batch.put(name, array[:, *index])
+            batch.put(name, np.moveaxis(array, 0, -1)[index])
         if key in batch.arrays:
             batch.require_fixed(key, array, batch.arrays[key], free)
     theta = batch.theta(counts.pop()) if counts else batch.theta(1)[0]
@@ -242,10 +243,9 @@ def _column_names(header: list[str], batch: _Instances) -> dict[int, str]:
             unknown.append(cell)
         else:
             names[place] = name
-    if len(set(names.values())) < len(names):
-        seen: set[str] = set()
-        twice = next(name for name in names.values() if name in seen or seen.add(name))  # type: ignore[func-returns-value]
-        raise InputError(batch.source, twice, "two columns have this name")
+    for name, count in Counter(names.values()).items():
+        if count > 1:
+            raise InputError(batch.source, name, "two columns have this name")
     present = {batch.places[name] for name in names.values() if name in batch.places}
     absent = [name for place, name in enumerate(batch.form.inputs.names) if place not in present]
     stems = {split_name(name)[0].casefold() for name in batch.places} | {"x_ref", "u_ref", "u_prev"}

@@ -15,7 +15,7 @@ LINES = 1_000_000
 CELLS = 5_000_000
 # The numbers in one dense array.
 ENTRIES = 20_000_000
-TOML_BYTES = 4 * 2**20
+TOML_BYTES = 2 * 2**20
 TEXT_BYTES = 32 * 2**20
 FILE_BYTES = 256 * 2**20
 UNPACKED_BYTES = 256 * 2**20

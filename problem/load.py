@@ -11,6 +11,8 @@ from almforge.problem.errors import InputError, shown
 from almforge.problem.family import DataProblem, data_problem, family_form
 from almforge.problem.form import Request, StandardForm
 from almforge.problem.mpc import mpc_form
+from almforge.problem.mpc_spec import KEYS as MPC_KEYS
+from almforge.problem.qp import KEYS as QP_KEYS
 from almforge.problem.qp import qp_form
 from almforge.problem.qps import read_qps
 from almforge.problem.table import Table
@@ -67,7 +69,11 @@ def read_request(keys: Table) -> Request:
 
 def _problem_file(path: Path) -> StandardForm:
     source = str(path)
-    keys = Table(read_toml(path), ("name", *REQUEST_KEYS, "mpc", "problem"), source)
+    document = read_toml(path)
+    for kind, known in (("mpc", MPC_KEYS), ("problem", QP_KEYS)):
+        for key in (key for key in known if key in document and kind in document):
+            raise InputError(source, key, f"belongs below [{kind}]")
+    keys = Table(document, ("name", *REQUEST_KEYS, "mpc", "problem"), source)
     keys.exclude("mpc", "problem")
     if "mpc" not in keys and "problem" not in keys:
         raise InputError(source, "", "needs an [mpc] or a [problem] table")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from almforge.problem import limits
 from almforge.problem.affine import clean_difference, clean_product
 from almforge.problem.convexity import scaled_eigenvalues
 from almforge.problem.errors import InputError
@@ -49,6 +50,8 @@ def mpc_form(
     with np.errstate(all="ignore"):
         path, cost = _predict(spec, source)
         blocks = list(_row_blocks(spec, path))
+    if not all((np.abs(part) < limits.LARGEST**2).all() for part in (cost, *path.states)):
+        raise InputError(source, "horizon", "the predictions overflow floating point; can B steady every state?")
     n, p = len(path.labels), path.inputs
     row_labels = [label for labels, _ in blocks for label in labels]
     x_min, x_max = _start_bounds(spec, path)

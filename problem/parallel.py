@@ -39,7 +39,8 @@ def merge_parallel_rows(form: StandardForm) -> StandardForm:
             lower.base[k], lower.gain[k] = least.value.base[0], least.value.gain[0]
             upper.base[k], upper.gain[k] = greatest.value.base[0], greatest.value.gain[0]
     _refuse_crossed(form, lower, upper, rows.names)
-    same = (lower.gain == upper.gain).all(axis=1) & (lower.base > upper.base)
+    # Two rows that met but for the rounding of their ratio are an equality.
+    same = (lower.gain == upper.gain).all(axis=1) & (affine.minus(upper, lower).base <= 0)
     lower.base[same] = upper.base[same]
     return drop_rows(replace(form, rows=replace(rows, names=tuple(names), lower=lower, upper=upper)), gone)
 
@@ -49,8 +50,7 @@ def _alike(form: StandardForm) -> list[list[int]]:
     rows, groups = form.rows, defaultdict(list)
     for i in np.flatnonzero(np.isinf(rows.weight) & rows.A.any(axis=1) & ~varying_rows(form)):
         columns = np.flatnonzero(rows.A[i])
-        with np.errstate(over="ignore"):
-            mantissa, exponent = np.frexp(rows.A[i, columns] / rows.A[i, columns[0]])
+        mantissa, exponent = np.frexp(rows.A[i, columns] / rows.A[i, columns[0]])
         rounded = np.ldexp(np.round(mantissa * 2**30), exponent - 30)
         groups[columns.tobytes() + rounded.tobytes()].append(int(i))
     return [group for group in groups.values() if len(group) > 1]
@@ -68,12 +68,10 @@ def _absorb(form: StandardForm, k: int, sides: list[_Limit], i: int) -> bool:
     others = [_Limit(affine.minus(affine.scaled(side[i : i + 1], factor), excess), rows.names[i]) for side in pair]
     for least, greatest in ((sides[0], others[1]), (others[0], sides[1])):
         _refuse_crossed(form, least.value, greatest.value, (least.origin,), greatest.origin)
-    least, greatest = (
-        _tighter(form, own, other, side) for own, other, side in zip(sides, others, (-1, 1), strict=True)
-    )
-    if least is None or greatest is None:
+    lower, upper = _tighter(form, sides[0], others[0], -1), _tighter(form, sides[1], others[1], 1)
+    if lower is None or upper is None:
         return False
-    sides[:] = least, greatest
+    sides[:] = lower, upper
     return True
 
 

@@ -1,10 +1,11 @@
 """Exact simplifications that every problem passes through. None depends on the user's units."""
 
-from dataclasses import replace
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from almforge.problem import affine
+from almforge.problem import affine, limits
 from almforge.problem.errors import Infeasible, InputError
 from almforge.problem.form import NO_CURVE, Affine, Floats, Indices, StandardForm
 from almforge.problem.parallel import merge_parallel_rows
@@ -15,26 +16,38 @@ from almforge.problem.terms import check_curves
 RESIDUE = 1e-12
 
 
+@dataclass
+class _History:
+    """What presolve has done so far, by name, since places shift."""
+
+    # The row that a variable's lower (−1) or upper (1) bound came from.
+    origins: dict[tuple[str, int], str] = field(default_factory=dict)
+    # How large the terms were that elimination moved into a row, or through it into a variable's bounds.
+    # What is left of them is rounded at that size.
+    row_terms: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    bound_terms: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+
 def presolve(form: StandardForm) -> StandardForm:
     """An equivalent form with the same outputs. Raises Infeasible for a conflict that no input mends."""
-    _require_finite(form)
-    origins = {(name, side): f"the bound on {name}" for name in form.variable_names for side in (-1, 1)}
-    # How large the terms were that elimination moved into each row's offset.
-    moved_in = dict.fromkeys(form.rows.names, 0.0)
-    form = drop_rows(form, _costs_nothing(form))
-    while True:
-        form = _settle_bounds(_rows_to_bounds(form, origins), origins, moved_in)
-        fixed = _fixed_variables(form)
-        if not fixed.any():
-            break
-        sizes = np.abs(form.rows.A[:, fixed]) @ affine.magnitude(form.x_min[fixed], *_box(form))
-        for name, size in zip(form.rows.names, sizes, strict=True):
-            moved_in[name] += size
-        form = drop_variables(form, fixed)
-    check_curves(form)
-    form = _drop_zero_rows(form, np.array([moved_in[name] for name in form.rows.names]))
-    form = merge_parallel_rows(form)
-    _require_finite(form)
+    history = _History()
+    with np.errstate(all="ignore"):
+        _require_finite(form)
+        form = drop_rows(form, _costs_nothing(form))
+        while True:
+            form = _settle_bounds(_pin_variables(_rows_to_bounds(form, history)), history)
+            fixed = _fixed_variables(form)
+            if not fixed.any():
+                break
+            sizes = affine.magnitude(form.x_min[fixed], *_box(form))
+            sizes += [history.bound_terms[form.variable_names[j]] for j in np.flatnonzero(fixed)]
+            for name, size in zip(form.rows.names, np.abs(form.rows.A[:, fixed]) @ sizes, strict=True):
+                history.row_terms[name] += size
+            form = drop_variables(form, fixed)
+        check_curves(form)
+        form = _drop_zero_rows(form, np.array([history.row_terms[name] for name in form.rows.names]))
+        form = merge_parallel_rows(form)
+        _require_finite(form)
     return form
 
 
@@ -46,7 +59,9 @@ def _require_finite(form: StandardForm) -> None:
     rows, outputs = form.rows, form.outputs
     arrays = [form.P, rows.A, outputs.matrix, np.array(form.constant)]
     arrays += [part for vector in (form.q, rows.offset, outputs.offset) for part in (vector.base, vector.gain)]
-    if not all(np.isfinite(array).all() for array in arrays):
+    for lower, upper in ((form.x_min, form.x_max), (rows.lower, rows.upper), (outputs.lower, outputs.upper)):
+        arrays += [lower.gain, upper.gain, np.maximum(lower.base, 0), np.minimum(upper.base, 0)]
+    if not all((np.abs(array) < limits.LARGEST**2).all() for array in arrays):
         raise InputError(form.source, "", "the data overflow floating point; choose other units")
 
 
@@ -56,34 +71,54 @@ def _costs_nothing(form: StandardForm) -> Mask:
     return unlimited | (rows.weight == 0)
 
 
-def _rows_to_bounds(form: StandardForm, origins: dict[tuple[str, int], str]) -> StandardForm:
+def _single_rows(form: StandardForm) -> Mask:
+    return np.isinf(form.rows.weight) & (np.count_nonzero(form.rows.A, axis=1) == 1) & ~varying_rows(form)
+
+
+def _rows_to_bounds(form: StandardForm, history: _History) -> StandardForm:
     """A hard row with one constant nonzero and constant limits is a bound."""
     rows = form.rows
-    single = np.isinf(rows.weight) & (np.count_nonzero(rows.A, axis=1) == 1) & ~varying_rows(form)
+    single = _single_rows(form)
     chosen = np.flatnonzero(single)
     lower, upper = (affine.minus(limit[chosen], rows.offset[chosen]) for limit in (rows.lower, rows.upper))
     bounds = {-1: form.x_min.base.copy(), 1: form.x_max.base.copy()}
-    moving = {-1: form.x_min.gain.any(axis=1), 1: form.x_max.gain.any(axis=1)}
+    moving = {-1: form.x_min.gain, 1: form.x_max.gain}
     done = np.zeros(len(single), dtype=bool)
     for k in np.flatnonzero(~lower.gain.any(axis=1) & ~upper.gain.any(axis=1)):
         i = chosen[k]
         j = int(np.flatnonzero(rows.A[i])[0])
         ends = dict(zip((-1, 1), _divide_inward(lower.base[k], upper.base[k], rows.A[i, j]), strict=True))
-        if any(moving[side][j] and np.isfinite(end) for side, end in ends.items()):
+        if any(moving[side][j].any() and np.isfinite(end) for side, end in ends.items()):
             continue
         done[i] = True
         for side, end in ends.items():
             if side * end < side * bounds[side][j]:
                 bounds[side][j] = end
-                origins[form.variable_names[j], side] = rows.names[i]
+                history.origins[form.variable_names[j], side] = rows.names[i]
+                history.bound_terms[form.variable_names[j]] += history.row_terms[rows.names[i]] / abs(rows.A[i, j])
     x_min, x_max = Affine(bounds[-1], form.x_min.gain), Affine(bounds[1], form.x_max.gain)
+    return drop_rows(replace(form, x_min=x_min, x_max=x_max), done)
+
+
+def _pin_variables(form: StandardForm) -> StandardForm:
+    """An equality that sets an unbounded variable from the inputs, such as x₀ = θ, fixes that variable."""
+    rows = form.rows
+    equal = (rows.lower.base == rows.upper.base) & (rows.lower.gain == rows.upper.gain).all(axis=1)
+    x_min, x_max = (Affine(bound.base.copy(), bound.gain.copy()) for bound in (form.x_min, form.x_max))
+    done = np.zeros(len(equal), dtype=bool)
+    for i in np.flatnonzero(equal & _single_rows(form)):
+        j = np.flatnonzero(rows.A[i])[0]
+        if np.isinf(x_min.base[j]) and np.isinf(x_max.base[j]):
+            value = affine.minus(rows.lower[i : i + 1], rows.offset[i : i + 1])
+            for bound in (x_min, x_max):
+                bound.base[j], bound.gain[j] = value.base[0] / rows.A[i, j], value.gain[0] / rows.A[i, j]
+            done[i] = True
     return drop_rows(replace(form, x_min=x_min, x_max=x_max), done)
 
 
 def _divide_inward(lower: float, upper: float, factor: float) -> tuple[float, float]:
     """The interval of x with lower ≤ factor × x ≤ upper, also when the user checks it in floats."""
-    with np.errstate(over="ignore"):
-        least, greatest = sorted((lower / factor, upper / factor)) if lower <= upper else (np.inf, -np.inf)
+    least, greatest = sorted((lower / factor, upper / factor))
     if least < greatest:
         if not lower <= factor * least <= upper:
             least = np.nextafter(least, np.inf)
@@ -92,20 +127,21 @@ def _divide_inward(lower: float, upper: float, factor: float) -> tuple[float, fl
     return least + 0.0, greatest + 0.0
 
 
-def _settle_bounds(form: StandardForm, origins: dict[tuple[str, int], str], moved_in: dict[str, float]) -> StandardForm:
-    """Refuses bounds that cross, joins those that cross by rounding alone, and hands them to the outputs."""
-    box = _box(form)
+def _settle_bounds(form: StandardForm, history: _History) -> StandardForm:
+    """Refuses bounds that cross, joins those that differ by rounding alone, and hands them to the outputs."""
+    box, names = _box(form), form.variable_names
     x_min, x_max = form.x_min, form.x_max
     room = affine.minus(x_max, x_min).span(*box)[1]
     slack = ROUNDING * (affine.magnitude(x_min, *box) + affine.magnitude(x_max, *box))
+    slack += affine.CANCELLATION * np.array([history.bound_terms[name] for name in names])
     for j in np.flatnonzero(room < -slack):
-        name = form.variable_names[j]
         least, greatest = x_min.span(*box)[0][j], x_max.span(*box)[1][j]
-        culprits = list(dict.fromkeys([origins[name, -1], origins[name, 1]]))
-        raise Infeasible(form.source, culprits, f"{name} must be at least {least:g} and at most {greatest:g}")
-    touching = (x_min.gain == x_max.gain).all(axis=1) & (x_min.base > x_max.base)
+        culprits = [history.origins.get((names[j], side), f"the bound on {names[j]}") for side in (-1, 1)]
+        cause = f"{names[j]} must be at least {least:g} and at most {greatest:g}"
+        raise Infeasible(form.source, list(dict.fromkeys(culprits)), cause)
     # Of two bounds that differ by rounding, the one that the user wrote as a bound stays.
-    from_row = np.array([origins[name, -1] in moved_in for name in form.variable_names], dtype=bool)
+    from_row, to_row = (np.array([(name, side) in history.origins for name in names], bool) for side in (-1, 1))
+    touching = (x_min.gain == x_max.gain).all(axis=1) & (room <= slack) & (from_row | to_row)
     joined = np.where(from_row, x_max.base, x_min.base)
     x_min = Affine(np.where(touching, joined, x_min.base), x_min.gain)
     x_max = Affine(np.where(touching, joined, x_max.base), x_max.gain)

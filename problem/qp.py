@@ -46,8 +46,8 @@ def qp_form(
     hessian = _read_hessian(keys, n, inputs)
     matrix = read_varying_matrix(keys, "A", np.zeros((0, n)), inputs)
     terms, rows = [], m
-    for k, term in enumerate(term_keys):
-        terms.append(read_term(term, f"terms[{k}]", n, inputs))
+    for k, written in enumerate(term_keys):
+        terms.append(read_term(written, f"terms[{k}]", n, inputs))
         rows += len(terms[-1].weight)
         limits.check_problem(source, f"terms[{k}]", n, rows, len(inputs))
     p = len(inputs)

@@ -214,13 +214,23 @@ class Table:
             raise self.error(key, str(error)) from None
 
 
+def _holds_truth_value(value: Any) -> bool:
+    """NumPy would read `true` as 1."""
+    pending = [value]
+    for _ in range(4):
+        if any(isinstance(item, bool) for item in pending):
+            return True
+        pending = [inner for item in pending if isinstance(item, list) for inner in item]
+    return False
+
+
 def to_floats(value: Any, source: str, key: str) -> Floats:
     """A dense copy of a number, nested lists, an array or a sparse matrix."""
     if hasattr(value, "shape"):
         limits.check_shape(source, key, value.shape)
     if scipy.sparse.issparse(value):
         value = value.toarray()
-    if isinstance(value, bool | Mapping):
+    if isinstance(value, Mapping) or _holds_truth_value(value):
         raise InputError(source, key, f"expected numbers, found {shown(value)}")
     try:
         array = np.asarray(value)

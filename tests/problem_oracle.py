@@ -22,7 +22,10 @@ def excesses(value, lower, upper):
 
 
 def within(value, lower, upper):
-    return [excess <= 0 for excess in excesses(value, lower, upper)]
+    lower, upper = (np.broadcast_to(np.asarray(end, dtype=float), value.shape) for end in (lower, upper))
+    equal = lower == upper
+    sides = excesses(value, np.where(equal, -np.inf, lower), np.where(equal, np.inf, upper))
+    return [excess <= 0 for excess in sides] + ([value[equal] == lower[equal]] if equal.any() else [])
 
 
 def minimise(cost, constraints):
