@@ -33,7 +33,8 @@ def total(m: Module, terms: Sequence[Term], bits: int | None = None) -> Term:
     gap = high.shift - low.shift
     # The bits below the higher term need no adder.
     lower = named(m, low.value, "addend", signed(max(len(low.value), gap + 1)))
-    both = Cat(lower[:gap], lower[gap:].as_signed() + high.value)
+    # The idle bit keeps Yosys from merging sums into a compressor, which is larger and no faster than carry chains.
+    both = Cat(lower[:gap], (lower[gap:].as_signed().shift_left(1) + high.value.shift_left(1))[1:])
     if bits is not None:
         both = both[: max(1, bits - low.shift)]
     return Term(named(m, both.as_signed(), "sum"), low.shift)

@@ -34,7 +34,7 @@ class SolverCore(wiring.Component):
     """Takes a packet of input words, and gives the output words, status and iterations of `golden.model.solve_in_turn`.
 
     Without stalls that takes `golden.schedule.timing(design).cycles(iterations)`. `in_ready` is low from the last input
-    word to the last output word. `in_warm` is sampled with the first word. Reset abandons a solve, and the next is cold.
+    word to the last output word. `in_warm` is sampled with the first word. Reset abandons a solve; the next is cold.
     """
 
     def __init__(self, design: Design) -> None:

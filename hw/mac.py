@@ -11,6 +11,9 @@ from almforge.golden.pipeline import array_latency, product_terms
 from almforge.hw.arithmetic import Term, adder_tree, partial_products, total, with_half
 from almforge.hw.registers import Line, address_bits, any_of, named, register
 
+# The wires LEAF0, LEAF1 and so on carry the products in the adder tree's order. A floorplan finds the multipliers by them.
+LEAF = "leaf"
+
 
 class MacRow(wiring.Component):
     """value = round(Σ coefficient × operand ÷ 2^shift + carry ÷ 2^carry_bits) + base, summed over a group's slots.
@@ -45,7 +48,9 @@ class MacRow(wiring.Component):
             for coefficient, operand in zip(self.coefficients, self.operands, strict=True)
             for term in partial_products(m, coefficient, operand, self._dsp_bits)
         ]
-        terms = adder_tree(m, products, self.latency - 2, bits)
+        products.sort(key=lambda term: term.shift)
+        leaves = [Term(named(m, term.value, f"{LEAF}{index}"), term.shift) for index, term in enumerate(products)]
+        terms = adder_tree(m, leaves, self.latency - 2, bits)
 
         # The addends take no place in the tree: the accumulator starts from them.
         guard = max(1, self._carry_bits)

@@ -58,7 +58,7 @@ class Program:
         self.banked: set[str] = set()
         self.instructions = [Instruction()]
         # By the index of the input word.
-        self.cells: dict[int, list[Cell]] = {}
+        self.cells: dict[int, Cell] = {}
         self._tiles: dict[int, Words] = {}
         self._biases: dict[int, Words] = {}
         self._stage_ends: list[tuple[int, set[str]]] = []
@@ -150,4 +150,4 @@ class Program:
         for index, target in self.design.targets(phase):
             group, unit = divmod(target.row, self.design.array.units)
             chunk, lane = divmod(target.column, self.design.array.lanes)
-            self.cells.setdefault(index, []).append(Cell(addresses[target.segment, group, chunk], unit, lane))
+            self.cells[index] = Cell(addresses[target.segment, group, chunk], unit, lane)

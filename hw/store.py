@@ -150,9 +150,8 @@ class CoefficientStore(wiring.Component):
             return {}
         count = len(program.design.inputs)
         numbers: dict[tuple[int, int], int] = {}
-        # A word has one cell for each phase that steps its block, and they differ in their addresses alone.
         columns: dict[str, list[int]] = defaultdict(lambda: [0] * count)
-        for index, (cell,) in program.cells.items():
+        for index, cell in program.cells.items():
             columns["cell"][index] = numbers.setdefault((cell.unit, cell.lane), len(numbers) + 1)
             columns["address"][index] = cell.address
         found = constants(m, "targets", columns, self.index)

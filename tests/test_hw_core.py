@@ -1,70 +1,109 @@
 """The whole core against the golden model, in Amaranth's simulator."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from amaranth.sim import Simulator
+from hw_bench import run_solve, simulate
 from random_designs import random_design, random_words
 
-from almforge.golden.model import solve_in_turn
+from almforge.analysis.ranges import with_proved_formats
+from almforge.golden.design import Array, Kind, Status
+from almforge.golden.model import solve, solve_in_turn
 from almforge.golden.schedule import timing
 from almforge.hw.core import SolverCore
 
 
-async def run_solve(ctx, core, words, warm, stall=lambda: False):
-    """Returns output words, status, iterations and cycles."""
-    design = core.design
-    pending, answer, cycles = [int(word) for word in words], [], 0
-    for _ in range(3 * int(timing(design).cycles(design.iteration_limit)) + 100):
-        offered, ready = bool(pending) and not stall(), not stall()
-        ctx.set(core.in_valid, offered)
-        ctx.set(core.in_data, pending[0] if offered else -1)
-        ctx.set(core.out_ready, ready)
-        if design.warm_start:
-            ctx.set(core.in_warm, warm if len(pending) == len(words) else not warm)
-        ports = (core.in_ready, core.out_valid, core.out_data, core.out_last, core.out_status, core.out_iterations)
-        _, _, in_ready, valid, data, last, status, iterations = await ctx.tick().sample(*ports)
-        assert in_ready == bool(pending)
-        if offered:
-            pending.pop(0)
-        cycles += len(pending) < len(words)
-        if valid and ready:
-            answer.append((data, status, iterations))
-            if last:
-                assert {word[1:] for word in answer} == {(status, iterations)}
-                return [word[0] for word in answer], status, iterations, cycles
-    raise AssertionError("the solve did not end")
-
-
-def simulate(core, bench):
-    simulator = Simulator(core)
-    simulator.add_clock(1e-8)
-    simulator.add_testbench(bench)
-    simulator.run()
+def result(results, index):
+    return results.words[index].tolist(), results.status[index], results.iterations[index], results.cycles[index]
 
 
 def check_against_model(design, count=4):
-    words = random_words(design, count + 1)
-    words[count - 1, -1] = design.inputs[-1].high + 1
-    warm = [index != 2 for index in range(len(words))]
+    """Cold and warm solves back to back, one out of range, and a last one with stalls on both sides."""
+    words = random_words(design, count)
+    words[-2, -1] = design.inputs[-1].high + 1
+    warm = [index != 2 for index in range(count)]
     expected = solve_in_turn(design, words, warm)
     core, rng = SolverCore(design), np.random.default_rng(0)
 
     async def bench(ctx):
-        for index, row in enumerate(words):
-            stalls = index == count
-            answer, status, iterations, cycles = await run_solve(
-                ctx, core, row, warm[index], lambda stalls=stalls: stalls and rng.random() < 0.4
-            )
-            assert (answer, status, iterations) == (
-                expected.words[index].tolist(),
-                expected.status[index],
-                expected.iterations[index],
-            )
-            assert stalls or cycles == expected.cycles[index]
+        for index in range(count - 1):
+            assert await run_solve(ctx, core, words[index], warm[index]) == result(expected, index)
+        stalled = await run_solve(ctx, core, words[-1], warm[-1], lambda: rng.random() < 0.4)
+        assert stalled[:3] == result(expected, -1)[:3]
 
     simulate(core, bench)
 
 
-@pytest.mark.parametrize("seed", range(10))
+def with_boxes_inside_the_operand(design):
+    """No clamp's result can then saturate, which shortens the element units and lets the answer leave early."""
+    blocks = [
+        replace(block, lower=np.full(block.size, -900), upper=np.full(block.size, 700))
+        if block.kind in (Kind.VARIABLE, Kind.OUTPUT)
+        else block
+        for block in design.blocks
+    ]
+    boxed = {block.name for block in blocks if block.kind in (Kind.VARIABLE, Kind.OUTPUT)}
+    setup = tuple(phase for phase in design.setup if phase.block not in boxed or phase.role == "offset")
+    return with_proved_formats(replace(design, blocks=tuple(blocks), setup=setup))
+
+
+@pytest.mark.parametrize("seed", range(5))
 def test_core_equals_the_model(seed):
     check_against_model(random_design(seed))
+
+
+@pytest.mark.parametrize(
+    ("shape", "bits", "array"),
+    [
+        ("rows", (18, 18), Array(1, 1)),
+        ("smooth", (18, 20), Array(2, 2, dsp_bits=16)),
+        ("fused", (22, 19), Array(1, 7)),
+        ("two_products", (12, 14), Array(8, 8)),
+    ],
+)
+def test_core_equals_the_model_on_odd_arrays(shape, bits, array):
+    check_against_model(random_design(7, shape, bits=bits, array=array), count=3)
+
+
+@pytest.mark.parametrize("shape", ["gradient", "two_products"])
+def test_core_equals_the_model_where_nothing_saturates(shape):
+    check_against_model(with_boxes_inside_the_operand(random_design(11, shape, bits=(12, 14))), count=3)
+
+
+def test_core_takes_a_long_packet():
+    design = random_design(3, "rows", bits=(12, 14), warm=False)
+    spare = design.operand_inputs, 70 - len(design.inputs)
+    inputs = design.inputs[: spare[0]] + design.inputs[:1] * spare[1] + design.inputs[spare[0] :]
+    for phase in design.phases():
+        if "input" in phase.matrices:
+            phase.matrices["input"] = np.pad(phase.matrices["input"], ((0, 0), (spare[1], 0)))
+    check_against_model(with_proved_formats(replace(design, inputs=inputs)), count=3)
+
+
+def solved_warm_design():
+    """A design and an instance that ends `solved`, and whose second solve differs if it starts warm."""
+    for seed in range(200):
+        design = random_design(seed, "fused", bits=(12, 14), array=Array(2, 4), warm=True)
+        words = random_words(design, 1).repeat(2, axis=0)
+        both = solve_in_turn(design, words, [True, True])
+        if both.status[0] == Status.SOLVED and both.iterations[0] <= 4 and result(both, 0)[:3] != result(both, 1)[:3]:
+            return design, words[0]
+    raise AssertionError("no such design")
+
+
+def test_reset_in_any_cycle_leaves_a_core_that_solves_from_cold():
+    design, words = solved_warm_design()
+    core, cold = SolverCore(design), result(solve(design, words[None]), 0)
+
+    async def bench(ctx):
+        for cycles in range(0, int(timing(design).cycles(2)), 3):
+            assert await run_solve(ctx, core, words, warm=True) == cold
+            ctx.set(core.in_valid, 1)
+            for _ in range(cycles):
+                await ctx.tick()
+            ctx.set(core.reset, 1)
+            await ctx.tick()
+            ctx.set(core.reset, 0)
+
+    simulate(core, bench)
