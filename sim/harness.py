@@ -41,9 +41,9 @@ def harness_verilog(design: Design, *, iterates: bool) -> str:
             f"  {identifier(design.name)} core({', '.join(f'.{name}({name})' for name in connected)});",
             "  integer log;",
             f'  initial log = $fopen("{ITERATES_FILE}", "w");',
-            "  always @(posedge clk) if (tracing) begin",
+            "  always @(posedge clk) if (tracing && !rst) begin",
             *logged,
-            "    if (out_valid || rst) $fflush(log);",
+            "    $fflush(log);",
             "  end",
             "endmodule\n",
         ]
