@@ -93,9 +93,11 @@ def simulate(arguments: Namespace, progress: Progress) -> Reply:
 
         files = {"closed_loop.csv": loop_csv(loop), "closed_loop.svg": closed_loop_picture(loop)}
         written = publish(arguments.output, files)
-    cycles, shared = [one.cycles for one in loop.solutions], min(len(loop.states), len(loop.optimal_states))
-    gap = np.abs(loop.states[:shared] - loop.optimal_states[:shared]).max()
-    accuracy = [f"the states stay within {figure(gap)} of the optimum's loop"]
+    cycles, shared = [one.cycles for one in loop.solutions], min(len(loop.moves), len(loop.optimal_moves))
+    gap = np.abs(loop.states[: shared + 1] - loop.optimal_states[: shared + 1]).max()
+    accuracy = (
+        [f"for {counted(shared, 'step')} the states stay within {figure(gap)} of the optimum's"] if shared else []
+    )
     if not np.isnan(loop.errors).all():
         accuracy.append(f"the worst solved step has {np.nanmax(loop.errors):.0%} of the allowed error")
     ends = {"the core's loop diverged": loop.moves, "the optimum has no feasible move": loop.optimal_moves}

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 from almforge._cache import has_own_curve
 from almforge._cli import Reply
+from almforge._executors import dask_executor, local_executor
 from almforge._files import json_text, publish
 from almforge._job import Job, read_job
 from almforge._options import LARGEST_SEED, assignments, one_of, overridden, whole_number
 from almforge._summary import table
-from almforge._sweep import Point, Task, dask_executor, local_executor, run_tasks, sweep_source
+from almforge._sweep import Point, Task, run_tasks, sweep_source
 from almforge.analysis.options import Progress
 from almforge.boards.catalog import BOARDS
 from almforge.golden.resources import routable_multipliers
@@ -115,6 +116,8 @@ def _text(points: list[Point]) -> str:
         for point in points
     ]
     key = "* is on the Pareto front. Latency and error are the worst of the sampled solves."
+    if any(point["routed"] for point in points):
+        key += "\nEstimates are of the bare core; routed figures include the serial bridge."
     return f"{table(['', goal, *columns, ''], rows)}\n\n{key}"
 
 
@@ -131,7 +134,7 @@ def _picture(points: list[Point]) -> str:
 
 def _draw(axes: "Axes", points: list[Point], x: str, y: str, goals: list[float]) -> None:
     """A colour for each accuracy; a line joins the front, and what is off it is faint."""
-    from almforge._plots import INK, SERIES, legend_above, plain_log_axis
+    from almforge._plots import INK, SERIES, fit_latency_axis, legend_above
 
     looks: dict[bool, dict[str, Any]] = {
         False: {"marker": "o", "markerfacecolor": "none", "markersize": 8},
@@ -152,6 +155,8 @@ def _draw(axes: "Axes", points: list[Point], x: str, y: str, goals: list[float])
         axes.plot([], [], color=INK, linestyle="", label="routed" if routed else "estimate", **looks[routed])
     titles = {"dsps": "DSP blocks", "luts": "LUTs", "cycles": "latency, cycles", "latency_us": "latency, µs"}
     axes.set(xlabel=titles[x], ylabel=titles[y])
+    axes.locator_params(axis="x", nbins=6, integer=True)
     if points:
-        plain_log_axis(axes)
+        axes.set_xlim(0, 1.08 * max(point[x] for point in points))
+        fit_latency_axis(axes, [point[y] for point in points])
         legend_above(axes)

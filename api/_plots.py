@@ -57,8 +57,11 @@ def legend_above(axes: Axes, handles: Sequence[Any] | None = None) -> None:
     axes.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0, columnspacing=1.2)
 
 
-def plain_log_axis(axes: Axes) -> None:
-    """A logarithmic y axis with ordinary numbers on it."""
+def fit_latency_axis(axes: Axes, latencies: Sequence[float]) -> None:
+    """From zero, or for a wide spread logarithmic, with ordinary numbers on it."""
+    if max(latencies) < 10 * min(latencies):
+        axes.set_ylim(0, 1.1 * max(latencies))
+        return
     axes.set_yscale("log")
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:,g}")

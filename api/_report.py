@@ -15,6 +15,7 @@ from almforge.golden.resources import estimate
 from almforge.golden.storage import design_id
 
 SURVEYED = 200
+_NO_WARM_START = "A warm start was asked for, but this core has none: every solve is cold."
 
 
 def guarantees(outcome: Outcome) -> list[dict[str, Any]]:
@@ -41,6 +42,7 @@ def design_report(saved: Saved, survey: Results) -> dict[str, Any]:
             "cycles_per_iteration": timing.iteration,
             "iteration_limit": design.iteration_limit,
             "worst_case_cycles": max(int(timing.cycles(design.iteration_limit, warm=warm)) for warm in starts),
+            "warm_start": design.warm_start is not None,
             "sampled": sampled_latency(survey),
             "formats": asdict(design.formats),
             "estimated": asdict(estimate(design, options.device)),
@@ -48,7 +50,7 @@ def design_report(saved: Saved, survey: Results) -> dict[str, Any]:
         "method": outcome.method,
         "guarantees": guarantees(outcome),
         "allowed_error": outcome.allowed_error,
-        "notes": outcome.notes,
+        "notes": [*outcome.notes, *([_NO_WARM_START] if options.warm and not design.warm_start else [])],
     }
     return dict(plain(report))
 

@@ -66,7 +66,8 @@ def problem_line(report: Report) -> str:
     goal = "accuracy" if options["accuracy"] else "tolerance"
     sizes = [counted(problem["variables"], "variable"), counted(problem["rows"], "row")]
     sizes += [counted(len(problem["inputs"]), "run-time input"), counted(len(problem["outputs"]), "output")]
-    return f"{', '.join(sizes)}; {goal} {options[goal]:g}, {options['mode']} mode{', warm start' * options['warm']}"
+    warm = ", warm start" if report["core"]["warm_start"] else ""
+    return f"{', '.join(sizes)}; {goal} {options[goal]:g}, {options['mode']} mode{warm}"
 
 
 def _latency_lines(report: Report) -> list[str]:

@@ -1,12 +1,9 @@
-"""The jobs of a sweep, and the executors that run them. Finished jobs are cached, so a sweep resumes."""
+"""The jobs of a sweep. Finished jobs are cached, so a sweep resumes."""
 
 import json
-import multiprocessing
-import signal
-from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from concurrent.futures import Executor, Future, as_completed
+from contextlib import suppress
 from dataclasses import dataclass
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -31,7 +28,6 @@ from almforge.problem.storage import form_from_json
 Point = dict[str, Any]
 
 _PACKAGES = ("_sweep", "analysis", "golden", "hw", "boards")
-_CONNECT_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -129,45 +125,3 @@ def run_tasks(tasks: Sequence[Task], executor: Executor, progress: Progress) -> 
                 publish(folder, {f"{keys[index]}.json": json_text({"point": point, "checksum": digest(point)})})
         progress(f"{len(points)} of {len(tasks)} done: {point.get('error') or str(point['cycles']) + ' cycles'}")
     return [points[index] for index in range(len(tasks))]
-
-
-@contextmanager
-def local_executor(jobs: int | None) -> Iterator[Executor]:
-    others = set(multiprocessing.active_children())
-    executor = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), initializer=_prepare_worker)
-    try:
-        yield executor
-    except BaseException as error:
-        for worker in set(multiprocessing.active_children()) - others:
-            worker.terminate()
-        if isinstance(error, BrokenProcessPool):
-            raise ToolError("a worker died, perhaps out of memory; run again with fewer --jobs to resume") from error
-        raise
-    finally:
-        executor.shutdown(cancel_futures=True)
-
-
-def _prepare_worker() -> None:
-    """The parent takes Ctrl-C and ends the workers, which first stop their tools and remove their scratch files."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-
-
-@contextmanager
-def dask_executor(address: str) -> Iterator[Executor]:
-    """The scheduler gives a lost worker's jobs to another."""
-    try:
-        import distributed
-    except ImportError as error:
-        raise ToolError("--scheduler needs Dask: pip install 'almforge[dask]'") from error
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (ValueError, TypeError) as error:
-        raise InputError(address, "--scheduler", f"is not the address of a Dask scheduler ({error})") from error
-    except OSError as error:
-        raise ToolError(f"no Dask scheduler answers at {address}") from error
-    with client:
-        try:
-            yield client.get_executor(pure=False)
-        except (distributed.KilledWorker, CancelledError) as error:
-            raise ToolError(f"the cluster gave up on a job ({error}); run again to resume") from error

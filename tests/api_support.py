@@ -5,13 +5,14 @@ PYTEST_DONT_REWRITE: test modules import this before they name it as a plugin.
 
 import json
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 
 import almforge
 from almforge._cli import main
+from almforge.analysis.ranges import with_proved_formats
 
 CART = """
 name = "cart"
@@ -70,8 +71,13 @@ def cart_core(cart):
 
 
 @pytest.fixture(scope="session")
-def warm_core(cart):
-    return almforge.design(almforge.load(cart), warm=True)
+def warm_core(cart_core):
+    """Its warm start is the cold one nudged, so that a warm solve always shows: a tuned one may change nothing."""
+    saved, design = cart_core._saved, cart_core._design
+    nudge = design.formats.operand.largest // 8
+    start = tuple(replace(phase, bias=phase.bias + nudge) for phase in design.cold_start)
+    outcome = replace(saved.outcome, design=with_proved_formats(replace(design, warm_start=start)))
+    return almforge.Core(replace(saved, options=replace(saved.options, warm=True), outcome=outcome))
 
 
 @pytest.fixture

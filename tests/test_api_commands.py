@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from api_support import CART, CART_STATES, COMMAND, contents
 
+from almforge import Core
 from almforge.analysis.options import NoDesign
 from almforge.sim.cosim import Cosim
 
@@ -49,7 +50,8 @@ def test_an_unsolved_instance_is_status_1_with_every_solution(run, cart, tmp_pat
     assert [one["status"] for one in ran.json["solutions"]] == ["solved", "out_of_range"]
 
 
-def test_solves_are_cold_unless_the_flag_is_given(run, warm_core, tmp_path):
+def test_solves_are_cold_unless_the_flag_is_given(run, warm_core, tmp_path, monkeypatch):
+    monkeypatch.setattr("almforge._job.cached_outcome", lambda *_, **__: warm_core._saved.outcome)
     (tmp_path / "warm.toml").write_text("warm = true" + CART)
     states = warm_core.simulate(x0=[1, 0.5], steps=20).states.clip(-1, 1)
     np.savetxt(tmp_path / "path.csv", states, delimiter=",", header="x0[0],x0[1]", comments="")
@@ -145,7 +147,7 @@ def test_an_infeasible_problem_is_status_1(run, tmp_path):
 
 
 @pytest.mark.parametrize(("error", "status"), [(OSError(errno.ENOSPC, "No space left"), 1), (KeyboardInterrupt(), 130)])
-def test_a_failed_write_leaves_the_earlier_outputs_whole(run, cart, warm_core, tmp_path, monkeypatch, error, status):
+def test_a_failed_write_leaves_the_earlier_outputs_whole(run, cart, tmp_path, monkeypatch, error, status):
     (tmp_path / "mine.txt").write_text("the user's own")
     assert run("generate", cart, "-o", tmp_path).status == 0
     before, written = contents(tmp_path), []
@@ -157,7 +159,8 @@ def test_a_failed_write_leaves_the_earlier_outputs_whole(run, cart, warm_core, t
             raise error
 
     monkeypatch.setattr(os, "fsync", third_fails)
-    assert run("generate", cart, "--warm", "-o", tmp_path).status == status
+    monkeypatch.setattr(Core, "_ip_files", lambda core: dict.fromkeys(before.keys() - {"mine.txt"}, "new"))
+    assert run("generate", cart, "-o", tmp_path).status == status
     assert contents(tmp_path) == before
 
 

@@ -77,6 +77,13 @@ def test_a_sweep_with_no_design_is_status_1(run, cart, in_threads):
     assert ran.status == 1 and ran.json["points"][0]["error"]
 
 
+@pytest.mark.parametrize("address", ["", "127.0.0.1", "bogus://127.0.0.1:1"])
+def test_a_malformed_scheduler_address_is_bad_input(run, cart, address):
+    pytest.importorskip("distributed")
+    ran = run("explore", cart, "--scheduler", address)
+    assert ran.status == 2 and "--scheduler" in ran.err
+
+
 def test_a_dask_cluster_finishes_although_a_worker_is_lost(run, cart, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setenv("ALMFORGE_CACHE", str(tmp_path / "cache"))
