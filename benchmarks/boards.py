@@ -57,7 +57,9 @@ def main(names: Sequence[str] = ()) -> None:
 
 def netlist_mismatches(form: StandardForm, design: Design, board: Board) -> int:
     words = encode(design, draw(form, NETLIST_SOLVES, 1))
-    with tempfile.TemporaryDirectory() as folder, emulate(netlist_top(design, board, Path(folder))[0]) as emulator:
+    with tempfile.TemporaryDirectory() as folder:
+        top, _ = netlist_top(design, board, Path(folder))
+    with emulate(top, cycles=0) as emulator:
         got = solve_on_port(design, emulator.port, words, [False] * len(words), timeout=120)
     rows = [np.column_stack([one.words, one.status, one.iterations, one.cycles]) for one in (got, solve(design, words))]
     return int((rows[0] != rows[1]).any(axis=1).sum())

@@ -10,6 +10,7 @@ from amaranth import ClockSignal, Instance, Module, Signal
 from amaranth.lib import io
 
 from almforge.boards.family import Pll, RoutedFamily, Workspace, netlist_cells
+from almforge.boards.floorplan import fix_sites
 from almforge.golden.errors import ToolError
 
 # The limits of Project Trellis' ecppll, but for the phase detector, which it lets go down to 3.125 MHz.
@@ -25,7 +26,7 @@ class Ecp5(RoutedFamily):
     packer = "ecppack"
     configuration_suffix = ".config"
     bitstream_suffix = ".bit"
-    tries = ((), ("--router", "router2"), ("--placer", "static", "--router", "router2"))
+    tries = ((), ("--router", "router2"), ())
     cell_types = ("TRELLIS_COMB", "MULT18X18D", "DP16KD")
 
     def pll_settings(self, oscillator_mhz: float) -> Iterator[Pll]:
@@ -66,6 +67,11 @@ class Ecp5(RoutedFamily):
             o_LOCK=locked,
         )
         return locked
+
+    def floorplan(self, space: Workspace) -> None:
+        netlist = json.loads(space.file(".json").read_text())
+        fix_sites(netlist, space.device)
+        space.file(".json").write_text(json.dumps(netlist))
 
     def multiplier_limit_mhz(self, space: Workspace) -> float:
         """nextpnr times every multiplier but one with a register on both sides, which Yosys does not infer."""

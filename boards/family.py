@@ -26,6 +26,8 @@ class Workspace:
 
     folder: Path
     top: str
+    # As the platform names it, such as LFE5U-85F.
+    device: str
     commands: Mapping[str, list[str]]
 
     def file(self, suffix: str) -> Path:
@@ -62,6 +64,10 @@ class RoutedFamily(Family):
     tries: ClassVar[tuple[tuple[str, ...], ...]]
     # nextpnr's names for LUTs, DSP blocks and block RAMs.
     cell_types: ClassVar[tuple[str, str, str]]
+
+    def floorplan(self, space: Workspace) -> None:
+        """Fixes the sites of cells in the synthesised netlist, where that beats nextpnr's choice."""
+        return
 
     def routing_outputs(self, space: Workspace) -> dict[str, str]:
         """More files that nextpnr is to write, by option."""

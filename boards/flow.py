@@ -109,7 +109,7 @@ def prepare(design: Design, board: Board, pll: Pll, folder: Path, *, baud: float
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
     commands = json.loads(plan.files[f"build_{top}.json"])["commands"]
-    return Workspace(folder, top, {command[0]: command for command in commands})
+    return Workspace(folder, top, platform.device, {command[0]: command for command in commands})
 
 
 def synthesise(space: Workspace, progress: Progress = silent) -> None:
@@ -139,6 +139,7 @@ def _bitstream(family: RoutedFamily, space: Workspace, job: _Job, progress: Prog
     for tool in space.commands:
         find_tool(tool)
     synthesise(space, progress)
+    family.floorplan(space)
     routed = route(family, space, seed=job.seed, progress=progress)
     fmax, pll = math.floor(routed.fmax_mhz * 100) / 100, job.pll
     if job.follow_routing:

@@ -38,7 +38,8 @@ class Link:
 
     def __init__(self, design: Design, port: Any, *, timeout: float = TIMEOUT_SECONDS) -> None:
         self.retries, self.outputs = 0, len(design.outputs)
-        self._design, self._port, self._timeout = design, port, timeout
+        self._design, self._port = design, port
+        self._patience = timeout + _CYCLE_SECONDS * int(timing(design).cycles(design.iteration_limit))
         self._packets = Packets(design)
         self._has_history = False
         self._ticket = self._exchange(QUERY, time.monotonic() + timeout).ticket
@@ -50,10 +51,7 @@ class Link:
             raise ValueError(f"a solve takes {len(design.inputs)} words of {design.input_bits} bits")
         warm = bool(warm) and self._has_history and design.warm_start is not None
         request, checksum = self._packets.request(self._ticket, words, warm)
-        work = _CYCLE_SECONDS * int(timing(design).cycles(design.iteration_limit))
-        deadline = (
-            time.monotonic() + self._timeout + work + 4 * _BYTE_SECONDS * (len(request) + self._packets.reply_bytes)
-        )
+        deadline = time.monotonic() + self._patience + 4 * _BYTE_SECONDS * (len(request) + self._packets.reply_bytes)
         self._has_history = False
         while True:
             reply = self._exchange(request, deadline)

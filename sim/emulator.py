@@ -7,6 +7,8 @@ from typing import Any
 
 from almforge.sim.runner import Bench, Progress, open_bench, silent
 
+_BENCH = "almforge.sim.emulator_bench"
+
 
 @dataclass(frozen=True)
 class Emulator:
@@ -19,10 +21,11 @@ class Emulator:
 
 
 @contextmanager
-def emulate(top: Mapping[str, Any], *, progress: Progress = silent) -> Iterator[Emulator]:
+def emulate(top: Mapping[str, Any], *, cycles: int = 10**7, progress: Progress = silent) -> Iterator[Emulator]:
     """Runs a top level with the ports `rx`, `tx` and `busy`, and perhaps `rst`.
 
     `top` holds its `verilog` by file name, the name `top`, the period in ns of each of its `clocks`, and `bit_ns`.
+    `cycles` is a guess at the work ahead, as for `open_bench`.
     """
-    with open_bench(top["verilog"], top["top"], "almforge.sim.emulator_bench", progress=progress) as bench:
+    with open_bench(top["verilog"], top["top"], _BENCH, cycles=cycles, progress=progress) as bench:
         yield Emulator(bench.ask({"clocks": top["clocks"], "bit_ns": top["bit_ns"]})["port"], bench)

@@ -49,7 +49,6 @@ def _block_ram():
         for p in "AB"
     )
     rows = [f"INITVAL_{row:02X}" for row in reversed(range(64))]
-    ignored = ["REGMODE_A", "REGMODE_B", "RESETMODE", "ASYNC_RESET_RELEASE", "CSDECODE_A", "CSDECODE_B", "CLKAMUX", "CLKBMUX", "GSR"]
     ports = [
         re.sub("@(?!@|\\()", p, _RAM_PORT).replace("@@", "@")
         % (_pins("AD" + p, 14), _pins("DIB", 18), _pins("DIA", 18), _pins("DI" + p, 18))
@@ -58,7 +57,8 @@ def _block_ram():
     return f"""
 module DP16KD(input {pins}, output {_pins("DOA", 18)}, {_pins("DOB", 18)});
   parameter integer DATA_WIDTH_A = 18, DATA_WIDTH_B = 18;
-  parameter WRITEMODE_A = "NORMAL", WRITEMODE_B = "NORMAL", {", ".join(f"{name} = 0" for name in ignored)};
+  parameter WRITEMODE_A = "NORMAL", WRITEMODE_B = "NORMAL", GSR = 0, CLKAMUX = 0, CLKBMUX = 0;
+  parameter REGMODE_A = 0, REGMODE_B = 0, RESETMODE = 0, ASYNC_RESET_RELEASE = 0, CSDECODE_A = 0, CSDECODE_B = 0;
   parameter [319:0] {", ".join(f"{row} = 0" for row in rows)};
   reg [20479:0] padded = {{{", ".join(rows)}}};
   reg [18431:0] bits;
@@ -86,8 +86,8 @@ module PASSING_PLL(input PACKAGEPIN, RESETB, BYPASS, output PLLOUTGLOBALA, PLLOU
   parameter DIVR = 0, DIVF = 0, DIVQ = 0, FILTER_RANGE = 0, FEEDBACK_PATH = "";
   assign {PLLOUTGLOBALA, PLLOUTGLOBALB, LOCK} = {PACKAGEPIN, PACKAGEPIN, RESETB && !BYPASS};
 endmodule
-module INPUT_PAD(input PACKAGE_PIN, output D_IN_0); assign D_IN_0 = PACKAGE_PIN; endmodule
-module OUTPUT_PAD(input D_OUT_0, OUTPUT_ENABLE, output PACKAGE_PIN);
+module INPUT_PAD(input CLOCK_ENABLE, PACKAGE_PIN, output D_IN_0); assign D_IN_0 = PACKAGE_PIN; endmodule
+module OUTPUT_PAD(input CLOCK_ENABLE, D_OUT_0, OUTPUT_ENABLE, output PACKAGE_PIN);
   assign PACKAGE_PIN = D_OUT_0 && OUTPUT_ENABLE;
 endmodule
 """
@@ -112,8 +112,9 @@ def _ecp5(netlist):
 
 def _ice40(netlist):
     models = "`define NO_ICE40_DEFAULT_ASSIGNMENTS\n" + (_LIBRARY / "ice40" / "cells_sim.v").read_text()
-    pad = r"SB_IO #\(.*?\n  \)( \S+\s+\(\s*\.D_(IN|OUT))"
+    pad = r"SB_IO #\(.*?\n  \)( \S+\s+\(\s*\.CLOCK_ENABLE\S+\s*\.D_(IN|OUT))"
     netlist = re.sub(pad, r"\2PUT_PAD\1", netlist, flags=re.DOTALL).replace("SB_PLL40_2_PAD #", "PASSING_PLL #")
+    netlist = netlist.replace("inout uart_0__rx", "input uart_0__rx").replace("  inout ", "  output ")
     return netlist, models + _ICE40_CELLS
 
 

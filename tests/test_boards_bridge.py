@@ -36,7 +36,7 @@ def top():
 
 @pytest.fixture(scope="module")
 def port(top):
-    with emulate(top) as emulator:
+    with emulate(top, cycles=0) as emulator:
         yield emulator.port
 
 
@@ -217,7 +217,7 @@ def test_wide_words_in_long_packets_come_back(count):
     top = simulated_top(design, core=ECHO % {"count": count, "iteration_bits": design.iteration_bits})
     words = np.random.default_rng(0).integers(-(2**55), 2**55, (2, count))
     words[:, 0] = -(2**55), 2**55 - 1
-    with emulate(top) as emulator:
+    with emulate(top, cycles=0) as emulator:
         results = solve_on_port(design, emulator.port, words, [False, False])
     np.testing.assert_array_equal(results.words, words)
     assert results.cycles.tolist() == [3 * count - 1] * 2

@@ -76,6 +76,7 @@ def mock_tool(tmp_path_factory, monkeypatch):
 @pytest.fixture
 def mock_flow(mock_tool, monkeypatch):
     monkeypatch.setattr("almforge.boards.flow.core_verilog", lambda design: "// no tool reads this")
+    monkeypatch.setattr("almforge.boards.ecp5.fix_sites", lambda netlist, device: None)
     monkeypatch.setenv("FMAX", "111")
     for variable, body in WORKING_TOOLS.items():
         mock_tool(variable, body)
@@ -135,7 +136,7 @@ SDF = """(TIMESCALE 1ps)
 
 
 def test_an_ice40_multiply_counts_in_the_path_through_it(tmp_path):
-    space = Workspace(tmp_path, "top", {})
+    space = Workspace(tmp_path, "top", "iCE40UP5K", {})
     cell = {"type": "ICESTORM_DSP", "port_directions": {"A_0": "input", "O_0": "output"}}
     space.file(".routed.json").write_text(json.dumps({"modules": {"top": {"cells": {"dsp": cell}}}}))
     space.file(".sdf").write_text(SDF)
@@ -160,7 +161,7 @@ def test_the_synthesised_netlist_equals_the_model(tmp_path):
     top, cells = netlist_top(design, ULX3S, tmp_path)
     assert cells["MULT18X18D"] and cells["DP16KD"]
     words, warm = random_words(design, 6), [True] * 6
-    with emulate(top) as emulator:
+    with emulate(top, cycles=0) as emulator:
         assert_same(solve_on_port(design, emulator.port, words, warm, timeout=60), solve_in_turn(design, words, warm))
 
 
