@@ -5,7 +5,6 @@ python -m benchmarks.boards [BOARD ...]
 
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -34,17 +33,14 @@ NETLIST_SOLVES = 50
 
 def main(names: Sequence[str] = ()) -> None:
     form = load([PROBLEM])
-    print(
-        "| Board | Routing allows, MHz | Clock, MHz | LUTs | DSP blocks | Block RAMs | Seconds |\n" + "|---" * 7 + "|"
-    )
+    print("| Board | Routing allows, MHz | Clock, MHz | LUTs | DSP blocks | Block RAMs |\n" + "|---" * 6 + "|")
     verdicts, failed = [], False
     for board in map(find_board, names or BOARDS):
         design = choose_design(form, Options(multipliers=MULTIPLIERS, device=board.device), silent).design
         with tempfile.TemporaryDirectory() as folder:
-            began = time.monotonic()
             built = build(design, board, folder)
         figures = (built.fmax_mhz or "not checked", f"{built.clock_mhz:.2f}", built.luts, built.dsps, built.brams)
-        print("", board.name, *figures, f"{time.monotonic() - began:.0f}", "", sep=" | ", flush=True)
+        print("|", " | ".join(map(str, (board.name, *figures))), "|", flush=True)
         failed |= built.timing_met is False
         if board.name in NETLIST_BOARDS:
             wrong = netlist_mismatches(form, design, board)

@@ -33,11 +33,15 @@ _MAP_MULTIPLIERS = (
     "-D DSP_A_MINWIDTH=2 -D DSP_B_MINWIDTH=2 -D DSP_NAME=$__MUL16X16; "
     "chtype -set $mul t:$__soft_mul"
 )
+# Yosys 0.71 reorders a block RAM's contents with XORs, which let the undefined bits of a narrow word spoil the others.
+_MAP_MEMORIES = (
+    "synth_ice40 -run :map_ram; memory_libmap -lib +/ice40/brams.txt; setundef -zero -params t:$__ICE40_RAM4K_"
+)
 
 
 class Ice40(RoutedFamily):
     target_mhz = 48
-    overrides: ClassVar = {"script_after_read": _MAP_MULTIPLIERS}
+    overrides: ClassVar = {"script_after_read": f"{_MAP_MULTIPLIERS}; {_MAP_MEMORIES}", "synth_opts": "-run map_ram:"}
     router = "nextpnr-ice40"
     packer = "icepack"
     configuration_suffix = ".asc"

@@ -15,7 +15,7 @@ from test_boards_bridge import assert_same
 
 from almforge.boards import tools
 from almforge.boards.catalog import BOARDS, BoardError, find_board
-from almforge.boards.family import Workspace, pll_at_most
+from almforge.boards.family import Workspace, netlist_cells, pll_at_most
 from almforge.boards.fit import DoesNotFit, check_fit
 from almforge.boards.flow import FAMILIES, build, first_pll, prepare, program
 from almforge.boards.host import solve_on_port
@@ -29,13 +29,16 @@ from almforge.sim.emulator import emulate
 TINY = random_design(0, "fused", bits=(12, 14), array=Array(1, 1, 16), warm=False, name="tiny ✓")
 ULX3S = BOARDS["ulx3s-12f"]
 
-# Quick to route. Two registers after a product is what Yosys' own packing for iCE40 gets wrong.
+# Quick to route, with what Yosys' own script for iCE40 gets wrong: two registers after a product, and a narrow ROM.
 ONE_MULTIPLIER = f"""
 module tiny(input clk, rst, in_valid, out_ready, input signed [13:0] in_data, output in_ready, out_valid, out_last,
             output [13:0] out_data, output [1:0] out_status, output [{TINY.iteration_bits - 1}:0] out_iterations);
   reg signed [13:0] a = 0, b = 0;
   reg signed [27:0] product = 0, later = 0;
-  always @(posedge clk) begin a <= in_data; b <= a; product <= a * b; later <= product; end
+  (* rom_style = "block" *) reg [12:0] rom [0:255];
+  integer i;
+  initial for (i = 0; i < 256; i = i + 1) rom[i] = i * 2531;
+  always @(posedge clk) begin a <= in_data; b <= rom[a[7:0]]; product <= a * b; later <= product; end
   assign {{in_ready, out_valid, out_last, out_status, out_iterations}} = later, out_data = later[27:14];
 endmodule
 """
@@ -118,6 +121,8 @@ def test_on_ice40_the_multiplies_are_timed(one_multiplier, tmp_path, monkeypatch
     built = build(TINY, BOARDS["icebreaker"], tmp_path)
     assert built.timing_met and built.dsps >= 1 and built.clock_mhz < built.fmax_mhz < 50
     assert (tmp_path / built.bitstream).stat().st_size > 100_000
+    rams = netlist_cells(json.loads((tmp_path / "board/tiny_board.json").read_text()), "SB_RAM40_4K")
+    assert rams and not any("x" in value for ram in rams.values() for value in ram["parameters"].values())
     # Without the multiplies, our analysis is nextpnr's.
     theirs = min(
         clock["achieved"] for clock in json.loads((tmp_path / "board/nextpnr.json").read_text())["fmax"].values()
