@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from almforge.problem.text import read_text
 # In order of precedence: a comma may be a decimal mark, and a space may be padding.
 SEPARATORS = (";", "\t", "|", ",", " ")
 _NUMBER = re.compile(r"[+-]?(?:(?:\d++(?:[.,]\d*+)?|[.,]\d++)(?:[ed][+-]?\d++)?|inf(?:inity)?)", re.I | re.A)
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 # A line's number in the file, and its text or its cells.
 Line = tuple[int, str]
@@ -26,7 +27,9 @@ def read_lines(path: Path) -> list[Line]:
     """The lines that hold something."""
     text = read_text(path, limits.TEXT_BYTES).replace("\u2212", "-")
     limits.check_count(str(path), "", text.count("\n"), limits.LINES, "lines")
-    limits.check_count(str(path), "", sum(map(text.count, SEPARATORS[:-1])), limits.CELLS, "cells")
+    cells = sum(map(text.count, SEPARATORS[:-1]))
+    gaps = sum(1 for _ in islice(re.finditer(r"[^ \n] ", text), limits.CELLS + 1))
+    limits.check_count(str(path), "", max(cells, gaps), limits.CELLS, "cells")
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"\f')]
     return lines[1:] if lines and re.fullmatch(r'"?sep=."?', lines[0][1]) else lines
 
@@ -64,8 +67,9 @@ def is_number(cell: str) -> bool:
 def numbers(rows: Sequence[Record], columns: dict[int, str], separator: str, source: str) -> Floats:
     """The values in the given columns, which map a place to its label for messages. Infinities pass."""
     values = np.empty((len(rows), len(columns)))
-    first_with: dict[str, tuple[str, str]] = {}
-    surely_decimal = separator == ";"
+    # The first cell that each mark might be grouping thousands in, and the marks seen as decimal ones.
+    doubtful: dict[str, tuple[str, str]] = {}
+    decimal: set[str] = set()
     for i, (line, cells) in enumerate(rows):
         for j, (place, label) in enumerate(columns.items()):
             cell = cells[place] if place < len(cells) else ""
@@ -73,16 +77,16 @@ def numbers(rows: Sequence[Record], columns: dict[int, str], separator: str, sou
                 cause = f"{shown(cell)} is not a number" if cell else "the cell is empty"
                 raise InputError(source, f"line {line}, column {label}", cause)
             mark = "," if "," in cell else "." if "." in cell else ""
-            if mark and mark not in first_with:
-                first_with[mark] = f"line {line}, column {label}", cell
-            if mark == "," and not surely_decimal:
-                surely_decimal = not _MAYBE_THOUSANDS.fullmatch(cell)
+            if not _MAYBE_THOUSANDS.fullmatch(cell):
+                decimal.add(mark)
+            elif mark not in doubtful:
+                doubtful[mark] = f"line {line}, column {label}", cell
             values[i, j] = float(cell.replace(",", ".").replace("d", "e").replace("D", "e"))
-    if "," in first_with and ("." in first_with or not surely_decimal):
-        where, cell = first_with[","]
-        other = ", and {} has {}".format(*first_with["."]) if "." in first_with else ""
-        cause = f"the comma in {cell} may mark decimals or thousands{other}; write decimal points and no grouping"
-        raise InputError(source, where, cause)
+    for mark, (where, cell) in doubtful.items():
+        mixed = ("." if mark == "," else ",") in decimal | doubtful.keys()
+        if mixed or (mark == "," and mark not in decimal and separator != ";"):
+            cause = f"the mark in {cell} may be for decimals or thousands; write decimal points and no grouping"
+            raise InputError(source, where, cause)
     return values
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from almforge.problem import affine
 from almforge.problem.errors import Infeasible
 from almforge.problem.form import Affine, Floats, StandardForm
-from almforge.problem.reduction import ROUNDING, drop_rows, varying_rows
+from almforge.problem.reduction import ROUNDING, drop_rows, is_residue, varying_rows
 
 # Entries of two rows must agree this closely, each relative to itself.
 PARALLEL = 1e-14
@@ -92,5 +92,5 @@ def _box(form: StandardForm) -> tuple[Floats, Floats]:
 def _refuse_crossed(form: StandardForm, lower: Affine, upper: Affine, names: tuple[str, ...], *more: str) -> None:
     room = affine.minus(upper, lower).span(*_box(form))[1]
     slack = ROUNDING * (affine.magnitude(lower, *_box(form)) + affine.magnitude(upper, *_box(form)))
-    for i in np.flatnonzero(room < -slack):
+    for i in np.flatnonzero((room < -slack) & ~(is_residue(lower) & is_residue(upper))):
         raise Infeasible(form.source, [names[i], *more], f"the limits cross by {-room[i]:g}")

@@ -1,4 +1,4 @@
-"""Exact simplifications that every problem passes through. None depends on the user's units."""
+"""Exact simplifications that every problem passes through, by relative comparisons."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
@@ -9,11 +9,17 @@ from almforge.problem import affine, limits
 from almforge.problem.errors import Infeasible, InputError
 from almforge.problem.form import NO_CURVE, Affine, Floats, Indices, StandardForm
 from almforge.problem.parallel import merge_parallel_rows
-from almforge.problem.reduction import ROUNDING, Mask, drop_rows, drop_variables, varying_columns, varying_rows
+from almforge.problem.reduction import (
+    RESIDUE,
+    ROUNDING,
+    Mask,
+    drop_rows,
+    drop_variables,
+    is_residue,
+    varying_columns,
+    varying_rows,
+)
 from almforge.problem.terms import check_curves
-
-# A row of zeros has no unit. A limit this near zero is taken for the rounding residue of a zero.
-RESIDUE = 1e-12
 
 
 @dataclass
@@ -134,7 +140,7 @@ def _settle_bounds(form: StandardForm, history: _History) -> StandardForm:
     room = affine.minus(x_max, x_min).span(*box)[1]
     slack = ROUNDING * (affine.magnitude(x_min, *box) + affine.magnitude(x_max, *box))
     slack += affine.CANCELLATION * np.array([history.bound_terms[name] for name in names])
-    for j in np.flatnonzero(room < -slack):
+    for j in np.flatnonzero((room < -slack) & ~(is_residue(x_min) & is_residue(x_max))):
         least, greatest = x_min.span(*box)[0][j], x_max.span(*box)[1][j]
         culprits = [history.origins.get((names[j], side), f"the bound on {names[j]}") for side in (-1, 1)]
         cause = f"{names[j]} must be at least {least:g} and at most {greatest:g}"
@@ -179,7 +185,10 @@ def _drop_zero_rows(form: StandardForm, moved_in: Floats) -> StandardForm:
     margins = affine.minus(rows.offset[hard], rows.lower[hard]), affine.minus(rows.upper[hard], rows.offset[hard])
     needed = np.zeros(len(zero), dtype=bool)
     for margin in margins:
-        slack = np.maximum(RESIDUE, ROUNDING * (size + affine.magnitude(margin, *_box(form))))
+        slack = ROUNDING * (size + affine.magnitude(margin, *_box(form)))
+        # A declared range gives the row a unit. A constant, or a value logged in files, may be residue.
+        unitless = ~margin.gain.any(axis=1) | (form.inputs.examples is not None)
+        slack = np.maximum(slack, RESIDUE * unitless)
         form = _narrow_inputs(form, margin, slack)
         least, greatest = margin.span(*_box(form))
         for k in np.flatnonzero(greatest < -slack):

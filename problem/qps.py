@@ -11,7 +11,7 @@ from almforge.problem.convexity import require_convex
 from almforge.problem.errors import InputError, shown, suggestion
 from almforge.problem.family import DataProblem
 from almforge.problem.form import Floats
-from almforge.problem.text import read_text
+from almforge.problem.text import NOT_UTF8, UNKNOWN, read_text
 
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 _SECTIONS = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", *_QUADRATIC, "ENDATA")
@@ -25,6 +25,8 @@ def read_qps(path: Path) -> DataProblem:
     text = read_text(path, limits.TEXT_BYTES)
     limits.check_count(str(path), "", text.count("\n"), limits.LINES, "lines")
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip() and line.lstrip()[0] != "*"]
+    if not lines:
+        raise InputError(str(path), "", "the file is empty")
     failures = []
     for fixed in (False, True):
         reader = _Reader(str(path), fixed)
@@ -93,6 +95,8 @@ class _Reader:
         return True
 
     def _fields(self, text: str, words: list[str]) -> list[str]:
+        if UNKNOWN in text.partition(" $")[0]:
+            raise self.error(NOT_UTF8)
         if self.fixed and self.section not in ("OBJSENSE", "OBJNAME"):
             gaps = zip((0, *(end for _, end in _FIELDS)), (*(start for start, _ in _FIELDS), 72), strict=True)
             if any(text[start:end].strip() for start, end in gaps):

@@ -12,6 +12,12 @@ Mask = NDArray[np.bool_]
 
 # Two limits that differ by less than this share of their size are the same limit.
 ROUNDING = 1e-12
+# Zero has no size to compare with. A limit this near it that would cause a conflict is taken for rounding.
+RESIDUE = 1e-12
+
+
+def is_residue(limit: Affine) -> Mask:
+    return (np.abs(limit.base) <= RESIDUE) & ~limit.gain.any(axis=1)
 
 
 def varying_rows(form: StandardForm) -> Mask:

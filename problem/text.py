@@ -10,6 +10,9 @@ from typing import Any
 from almforge.problem import limits
 from almforge.problem.errors import InputError, shown
 
+UNKNOWN = "\ufffd"
+NOT_UTF8 = "has letters in an unknown code page; save the file as UTF-8"
+_STRAY_BYTES = dict.fromkeys(range(0xDC80, 0xDD00), UNKNOWN) | {0xDCA0: " "}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -59,8 +62,9 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        # Keys and numbers are ASCII in every code page, so a wrong guess can spoil only names and comments.
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        # Keys and numbers are ASCII in every code page. Which one this is cannot be told, so the rest is
+        # marked UNKNOWN: harmless in a comment, and refused in a name. 0xA0 is a space in nearly all.
+        return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -68,7 +72,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     if _LONG_KEY.search(text):
         raise InputError(str(path), "", "a dotted key is nested too deeply")
     try:
-        return tomllib.loads(text)
+        document = tomllib.loads(text)
+        garbled = UNKNOWN in text and UNKNOWN in repr(document)
     except RecursionError:
         raise InputError(str(path), "", "lists or tables are nested too deeply") from None
     except ValueError as error:
@@ -76,11 +81,15 @@ def read_toml(path: Path) -> dict[str, Any]:
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         cause = f"is not valid TOML: {str(error)[:200]}{f' in {shown(line)}' if line else ''}{_hint(line)}"
         raise InputError(str(path), "", cause) from None
+    if garbled:
+        raise InputError(str(path), "", f"a name or path {NOT_UTF8}")
+    return document
 
 
 def _hint(line: str) -> str:
     """What TOML wants in place of a habit from MATLAB, Python or a word processor."""
     hints = {
+        UNKNOWN: f"the line {NOT_UTF8}",
         r"(?<!\d)\.\d|\d\.(?!\d)": "a point needs a digit on each side, as in 0.5 and 1.0",
         r"\b(Inf|INF|[Ii]nfinity|True|False|TRUE|FALSE)\b": "write inf, true and false in lower case",
         r"\[.*(;|\d +[-\d])": "write a matrix as [[1, 2], [3, 4]]",

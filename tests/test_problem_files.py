@@ -143,6 +143,7 @@ def test_lipmwalk(testsets):
         assert solve_form(form, form.inputs.examples[k])[0] == pytest.approx(x.value, abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_maros_meszaros_keeps_its_published_optima(testsets):
     folder = testsets / "maros_meszaros"
     optima = dict(csv.reader((folder / "optima.csv").read_text().splitlines()))
@@ -213,6 +214,11 @@ def test_toml_in_any_encoding(tmp_path, examples, encoding):
     text = (examples / "ball_on_plate.toml").read_text().replace("\n", "\r\n") + "# 5 µs"
     path = written(tmp_path / "плита 1.toml", text.encode(encoding))
     assert content(load([path])) == content(load([examples / "ball_on_plate.toml"]))
+
+
+def test_a_name_in_an_unknown_code_page_is_not_guessed(tmp_path):
+    with pytest.raises(InputError, match="save the file as UTF-8"):
+        load([written(tmp_path / "a.toml", 'name = "плита"\n[problem]\nP = 1'.encode("cp1251"))])
 
 
 @pytest.mark.parametrize(

@@ -90,12 +90,20 @@ def test_rows_in_conflict_are_named(open_side, row):
     assert set(caught.value.rows) == {"row 1", "row 2"} and "row 1 and row 2" in str(caught.value)
 
 
+@pytest.mark.parametrize("row", [[1, 0], [1, 2]])
+def test_the_residue_of_a_zero_is_no_conflict_but_a_small_unit_is(row):
+    keys = FREE | {"A": [row, row], "u": [INF, 0]}
+    assert np.dot(row, solve_form(qp_form(keys | {"l": [1.4e-14, -INF]}))[0]) == pytest.approx(0, abs=1e-9)
+    with pytest.raises(Infeasible):
+        qp_form(keys | {"l": [1e-10, -INF]})
+
+
 def test_zero_rows():
     with pytest.raises(Infeasible, match="row 0"):
         qp_form(FREE | {"A": [[0, 0]], "u": -1, "x_max": 1e19})
     assert qp_form(FREE | {"A": [[0, 0]], "u": -7e-18}).rows.names == ()
-    for least, names in ((0, ()), (-1, ("row 0",))):
-        moved = {"parameters": {"t": {"min": least, "max": 1, "u": 1}}}
+    for least, names in ((0, ()), (-1, ("row 0",)), (-1e-15, ("row 0",))):
+        moved = {"parameters": {"t": {"min": least, "max": -least, "u": 1}}}
         assert qp_form(FREE | {"A": [[0, 0]], "u": 0} | moved).rows.names == names
 
 
