@@ -33,13 +33,20 @@ def scaled_eigenvalues(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.eigvalsh(matrix[np.ix_(used, used)] / root / root[:, None]), dtype=float)
 
 
+def factor(matrix: Floats, units: Floats) -> Floats:
+    """F with FᵀF = matrix, but for negative curvature left by rounding, as measured in the given units."""
+    values, vectors = np.linalg.eigh(matrix / units / units[:, None])
+    return (vectors * np.sqrt(np.maximum(values, 0.0))).T * units * matrix.any(axis=0)
+
+
 def require_convex(matrix: Floats, source: str, key: str) -> None:
-    cause = _concavity(matrix)
+    cause = concavity(matrix)
     if cause:
         raise InputError(source, key, f"is not positive semidefinite, so the cost is not convex: {cause}")
 
 
-def _concavity(matrix: Floats) -> str:
+def concavity(matrix: Floats) -> str:
+    """Why the matrix is not positive semidefinite, or nothing if it is."""
     diagonal = np.diag(matrix)
     if (diagonal < 0).any():
         i = int(np.argmin(diagonal))

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import scipy.linalg
 
+from almforge.problem.convexity import concavity, factor
 from almforge.problem.form import Floats, Plant
 
 RICCATI_RESIDUAL = 1e-9
@@ -83,7 +84,12 @@ def riccati(a: Floats, b: Floats, q: Floats, r: Floats) -> Floats | None:
             solution = None
         if solution is None:
             solution = _refine(a, b, q, r, q, 1e-14)
-    return None if solution is None else solution * cost / np.outer(states, states)
+    if solution is None:
+        return None
+    if concavity(solution):  # rounding, in a state that costs nothing
+        root = factor(solution, np.ones(len(a)))
+        solution = root.T @ root
+    return solution * cost / np.outer(states, states)
 
 
 def _refine(a: Floats, b: Floats, q: Floats, r: Floats, guess: Floats, residual: float) -> Floats | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from almforge.problem import limits
 from almforge.problem.affine import clean_difference, clean_product
-from almforge.problem.convexity import scaled_eigenvalues
+from almforge.problem.convexity import factor, scaled_eigenvalues
 from almforge.problem.errors import InputError
 from almforge.problem.form import (
     NO_CURVE,
@@ -120,8 +120,14 @@ def _cost(spec: MpcSpec, path: Prediction) -> Floats:
     n = len(path.labels)
     gradient = np.zeros((n, path.width))
     for weight, errors in terms:
-        if weight.any():
-            gradient += errors.reshape(-1, path.width)[:, :n].T @ (weight @ errors).reshape(-1, path.width)
+        diagonal = np.diag(weight)
+        if np.count_nonzero(weight) > np.count_nonzero(diagonal):
+            # As a sum of squares, the cost stays convex where a singular weight cancels.
+            errors = factor(weight, np.sqrt(np.where(diagonal > 0, diagonal, 1.0))) @ errors
+            diagonal = np.ones(len(weight))
+        if diagonal.any():
+            weighted = (diagonal[:, None] * errors).reshape(-1, path.width)
+            gradient += errors.reshape(-1, path.width)[:, :n].T @ weighted
     return gradient
 
 

@@ -10,7 +10,7 @@ import scipy.signal
 import scipy.sparse
 from problem_oracle import solve_form, solve_mpc
 
-from almforge.problem.convexity import scaled_eigenvalues
+from almforge.problem.convexity import concavity, scaled_eigenvalues
 from almforge.problem.errors import Infeasible, InputError
 from almforge.problem.form import NO_SUCCESSOR
 from almforge.problem.instances import instance_from_keywords, read_instances
@@ -153,6 +153,15 @@ def test_a_long_horizon_keeps_its_digits(plant):
     assert values[-1] / values[0] < 1e3
     assert np.abs(form.rows.A).max() < 1e3
     assert (form.outputs.lower.base, form.outputs.upper.base) == ([-1], [1])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_singular_weights_leave_a_convex_cost(seed):
+    a, b = np.random.default_rng(seed).normal(size=2)
+    unseen = {"A": np.eye(2), "B": [b, -a], "Q": np.outer([a, b], [a, b]), "R": 0, "terminal": 0}
+    faint = {"A": [[1, 0.1], [0, 1.2]], "B": [0, 0.1], "Q": 1e-320, "R": 1 + seed, "B_min": 0, "B_max": 1}
+    for keys in (unseen, faint):
+        assert concavity(mpc_form(keys | {"horizon": 3, "x0_min": -1, "x0_max": 1}).P) == ""
 
 
 def test_an_input_reference_removes_the_offset():
