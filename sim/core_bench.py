@@ -14,6 +14,8 @@ from cocotb.triggers import First, RisingEdge, Timer
 from almforge.sim.link import jobs, write_result
 
 PERIOD_NS = 10
+# A watchdog may be further off than the simulator's 64 bits of time reach.
+_LONGEST_SLEEP = 1 << 30
 
 
 class _Fault(Exception):
@@ -122,8 +124,9 @@ class _Solve:
 
     async def sleep(self, *wakers: Any) -> None:
         """Until one of them, or half a cycle before the deadline."""
-        if _cycle() < self.deadline:
-            await First(*wakers, Timer((self.deadline - _cycle()) * PERIOD_NS - PERIOD_NS // 2, "ns"))
+        cycles = min(self.deadline - _cycle(), _LONGEST_SLEEP)
+        if cycles > 0:
+            await First(*wakers, Timer(cycles * PERIOD_NS - PERIOD_NS // 2, "ns"))
 
     async def rest(self, cycles: int) -> None:
         """Nothing more may come out."""

@@ -8,10 +8,11 @@ from pathlib import Path
 
 from almforge.golden.design import Design, Status
 from almforge.golden.formats import Words
+from almforge.sim.instances import Case
 from almforge.sim.iterates import first_wrong_iterate
 from almforge.sim.rtl import RunningCore, Seen, Verilog, core_files, is_milestone, running_core, simulate
 from almforge.sim.runner import Progress, silent
-from almforge.sim.stimulus import CYCLE_BUDGET, Case, plan, warm_chain
+from almforge.sim.stimulus import CYCLE_BUDGET, driven, plan, warm_chain
 
 __all__ = ["Cosim", "cosimulate", "running_core", "simulate"]
 
@@ -51,7 +52,7 @@ def cosimulate(
     """
     progress("Running the golden model")
     planned = plan(design, words, cycle_budget=cycle_budget)
-    cases = planned.cases if iterates else [_driven(case, traced=False) for case in planned.cases]
+    cases = planned.cases if iterates else [driven(case, traced=False) for case in planned.cases]
     start = partial(running_core, design, verilog=core_files(design, verilog), iterates=iterates, progress=progress)
     with start(cycles=_cycles(cases)) as core:
         ran, wrong = _compare(design, core, cases, progress)
@@ -71,7 +72,7 @@ def cosimulate(
         solves=len(ran) - resets,
         mismatches=len(wrong),
         messages=tuple(f"{_describe(design, cases[index])}: {'; '.join(wrong[index])}" for index in first_wrong),
-        traced=sum(case.drive.traced for case in ran),
+        traced=sum(case.drive.traced and not case.drive.interrupted for case in ran),
         resets=resets,
         cycles=_cycles(ran),
         notes=tuple(notes),
@@ -86,9 +87,8 @@ def _compare(
     for index, case in enumerate(cases):
         seen = core.drive(case.drive)
         differences = [seen.fault] if seen.fault else [] if case.drive.interrupted else _differences(design, case, seen)
-        if case.drive.traced and (
-            cause := first_wrong_iterate(design, warm_chain(design, cases, index), seen.iterates)
-        ):
+        chain = warm_chain(design, cases, index)
+        if case.drive.traced and (cause := first_wrong_iterate(design, chain, seen.iterates)):
             differences.insert(0, cause)
         if differences:
             wrong[index] = differences
@@ -142,10 +142,6 @@ def _save_waves(design: Design, start: _Starter, cases: list[Case], wrong: list[
     return f"{waves} holds {len(shown)} solves, the last of them {shown[-1].label}."
 
 
-def _driven(case: Case, *, traced: bool) -> Case:
-    return replace(case, drive=replace(case.drive, traced=traced))
-
-
 def _cycles(cases: list[Case]) -> int:
     return sum(case.drive.cycle_limit if case.drive.interrupted else case.expected.cycles for case in cases)
 
@@ -161,4 +157,4 @@ def _describe(design: Design, case: Case) -> str:
 
 def _left_out_note(labels: list[str]) -> str:
     listed = ", ".join(labels[:3]) + (", …" if len(labels) > 3 else "")
-    return f"{len(labels)} instances were left out for the cycles that they would take: {listed}"
+    return f"Too long to co-simulate to the end ({len(labels)} in all): {listed}"

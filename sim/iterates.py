@@ -1,6 +1,7 @@
 """Compares every iterate and multiplier of one solve with the golden model's."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from almforge.golden.formats import Words
 from almforge.golden.machine import Machine
 from almforge.golden.model import solve_in_turn
 from almforge.sim.harness import traced_signals
-from almforge.sim.stimulus import Case
+from almforge.sim.instances import Case
 
 
 def first_wrong_iterate(design: Design, chain: list[Case], log: str) -> str | None:
@@ -34,7 +35,7 @@ def first_wrong_iterate(design: Design, chain: list[Case], log: str) -> str | No
         if len(got) < block.size:
             return f"{moment}: the {signal} of {block.name}[{len(got)}] was never computed"
     for place, (index, signal) in enumerate(signals):
-        if len(shown[place]) > taken[place]:
+        if len(shown[place]) > taken[place] and chain[-1].expected.ended:
             return (
                 f"after iteration {chain[-1].expected.iterations}: the {signal} of {design.blocks[index].name} went on"
             )
@@ -60,5 +61,7 @@ def _golden_iterates(design: Design, chain: list[Case]) -> list[tuple[int, int, 
             iterates.append((iteration, places[phase.block, "operand"], machine.operands[phase.block][0]))
 
     words = np.array([case.drive.words for case in chain])
+    if not chain[-1].expected.ended:
+        design = replace(design, iteration_limit=chain[-1].expected.iterations)
     solve_in_turn(design, words, [case.drive.warm for case in chain], observe=observe)
     return iterates
