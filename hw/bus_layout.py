@@ -75,7 +75,7 @@ REGISTERS = (
         "IRQ_PENDING", 0x4C, "read, write", "Set when a solve ends. Writing 1 clears it, as does START.", ("DONE",)
     ),
     Register("STATUS", 0x50, "read", "The status code of the last solve."),
-    Register("ITERATIONS", 0x54, "read", "The iterations of the last solve."),
+    Register("ITERATIONS", 0x54, "read", "The iterations of the last solve, modulo 2³²."),
     Register("CYCLES", 0x58, "read", "The cycles for which the last solve was BUSY, modulo 2³²."),
 )
 # The registers, the inputs, the outputs and a reserved part each take a quarter of the address space.

@@ -1,0 +1,90 @@
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import ip_cores
+import pytest
+
+from almforge.hw.ip import render
+
+needs_icarus = pytest.mark.skipif(not shutil.which("iverilog"), reason="Icarus Verilog (iverilog) is not installed")
+
+
+def run(folder, *command):
+    return subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+
+
+def icarus(folder, *tops):
+    sources = sorted(file.name for file in folder.glob("*.v"))
+    compiled = run(folder, "iverilog", "-g2005", *(f"-s{top}" for top in tops), "-o", "tb", *sources)
+    assert (compiled.returncode, compiled.stdout) == (0, "")
+    return run(folder, "vvp", "tb")
+
+
+def test_the_folder_holds_what_its_datasheet_lists():
+    core = ip_cores.core("narrow")
+    endings = (".v", "_axis.v", "_axil.v", ".h", "_tb.v", ".core")
+    assert set(core.files) == {f"core_module{ending}" for ending in (*endings, ".md")}
+    assert all(f"`core_module{ending}`" in core.files["core_module.md"] for ending in endings)
+
+
+def test_two_cores_share_no_module_name():
+    files = ip_cores.core("narrow").files | ip_cores.core("wide").files
+    modules = re.findall(r"^module (\S+?)[ (;]", "".join(files[name] for name in files if name.endswith(".v")), re.M)
+    assert len(modules) == len(set(modules)) >= 8
+
+
+def test_hostile_text_stays_text_in_the_datasheet():
+    core = ip_cores.core("wide")
+    sheet = core.files[f"{core.name}.md"]
+    assert "é模型" in sheet
+    assert not re.search(r"(?<!\\)(<script|\|%s|#error)", sheet)
+
+
+def test_the_manual_shows_the_register_table_and_the_codes():
+    manual = (Path(__file__).parent.parent / "docs" / "ip.md").read_text(encoding="utf-8")
+    assert render("registers.md.j2") in manual
+    assert render("codes.md.j2") in manual
+
+
+@needs_icarus
+@pytest.mark.parametrize("kind", ip_cores.KINDS)
+def test_the_testbench_passes_beside_another_core(tmp_path, kind):
+    for other in ip_cores.KINDS:
+        ip_cores.core(other).write(tmp_path)
+    result = icarus(tmp_path, f"{ip_cores.core(kind).name}_tb")
+    assert result.returncode == 0
+    assert "PASS: 8 solves" in result.stdout
+
+
+@needs_icarus
+@pytest.mark.parametrize(
+    ("file", "old", "new", "complaint"),
+    [
+        ("_tb.v", r"answer\[5\] = ", r"\g<0>1 ^ ", "is -?[0-9]+, expected"),
+        ("_tb.v", r"cycles\[2\] = ", r"\g<0>1 + ", "solve 2: the cycle count"),
+        ("_tb.v", r"\.out_last\(out_last\)", ".out_last()", "an output of the core is unknown"),
+        ("_tb.v", r"\.s_axi_wvalid\(awvalid\)", ".s_axi_wvalid(1'b0)", "no answer after"),
+    ],
+)
+def test_the_testbench_can_fail(tmp_path, file, old, new, complaint):
+    core = ip_cores.core("narrow")
+    path = core.write(tmp_path) / f"{core.name}{file}"
+    path.write_text(re.sub(old, new, path.read_text()))
+    result = icarus(tmp_path, f"{core.name}_tb")
+    assert result.returncode != 0
+    assert re.search(f"FAIL: .*{complaint}", result.stdout)
+
+
+@needs_icarus
+@pytest.mark.skipif(not shutil.which("make"), reason="FuseSoC needs make, which is not installed")
+def test_fusesoc_runs_the_simulation_target(tmp_path, monkeypatch):
+    for variable in ("XDG_CACHE_HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    core = ip_cores.core("wide")
+    command = ["--cores-root", ".", "run", "--target", "sim", f"almforge:solvers:{core.name}"]
+    result = run(core.write(tmp_path / "ip"), sys.executable, "-m", "fusesoc.main", *command)
+    assert result.returncode == 0, result.stdout
+    assert "PASS: 8 solves" in result.stdout
