@@ -4,14 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almforge.analysis.finishing import Finished, Task
 from almforge.analysis.reference import Optima
 from almforge.analysis.samples import Sampler
+from almforge.analysis.task import Task
+from almforge.analysis.trials import Candidate
+from almforge.analysis.warm import next_instances
 from almforge.golden.design import Status
 from almforge.golden.formats import Words
+from almforge.golden.model import Results
+from almforge.problem.form import Floats
 
 _HUNTS = 3
 _LEADS = 12
+_CHAINS = 120
+_CHAIN_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,22 +32,47 @@ class Check:
     hard: Optima
 
 
-def check(finished: Finished, task: Task, sampler: Sampler) -> Check:
-    core, goal = finished.core, task.goal
+def check(core: Candidate, task: Task, sampler: Sampler) -> Check:
     fresh = task.optima if sampler.single else sampler.fresh(max(task.drawn // 2, 50))
-    if not len(fresh):
-        fresh = task.optima
+    fresh = fresh if len(fresh) else task.optima
     results = core.solve(fresh.theta)
-    seen, errors, iterations = fresh, core.solved_errors(goal, fresh, results), results.iterations
-    solved = results.status == Status.SOLVED
-    slow = iterations * solved
+    seen, errors, slow = fresh, core.solved_errors(task.goal, fresh, results), _solved_iterations(results)
     for _ in range(0 if sampler.single else _HUNTS):
         # Wrong answers hide beside large errors, and beside slow crawls.
         leads = np.concatenate([np.argsort(-score, kind="stable")[:_LEADS] for score in (errors, slow)])
-        near = sampler.around(seen.theta[leads], fresh.theta, max(task.drawn // 24, 24))
+        near = sampler.around(seen.theta[leads], fresh.theta, max(task.drawn // 24, 16))
         if len(near):
-            results = core.solve(near.theta)
-            seen, errors = seen + near, np.concatenate([errors, core.solved_errors(goal, near, results)])
-            slow = np.concatenate([slow, results.iterations * (results.status == Status.SOLVED)])
+            hunted = core.solve(near.theta)
+            seen, errors = seen + near, np.concatenate([errors, core.solved_errors(task.goal, near, hunted)])
+            slow = np.concatenate([slow, _solved_iterations(hunted)])
+    if core.design.warm_start:
+        # Both as a control loop moves, and across a jump to any other instance.
+        jumps = fresh[: 2 * _CHAINS]
+        for chain in (chains(fresh, sampler), [jumps, jumps[::-1]]):
+            for optima, (_, warm_errors) in zip(chain[1:], follow(core, task, chain), strict=True):
+                seen, errors = seen + optima, np.concatenate([errors, warm_errors])
     hard = seen[np.argsort(-errors, kind="stable")[: 4 * _LEADS]]
-    return Check(iterations, float(solved.mean()), len(seen), float(errors.max()), hard)
+    return Check(results.iterations, float((results.status == Status.SOLVED).mean()), len(seen), errors.max(), hard)
+
+
+def chains(starts: Optima, sampler: Sampler) -> list[Optima]:
+    """Instances that follow one another, a batch for each step. A chain that turns infeasible stays where it is."""
+    steps = [starts[:_CHAINS]]
+    for _ in range(_CHAIN_STEPS):
+        last = steps[-1]
+        moved = sampler.solve_all(next_instances(sampler.form, last, sampler.rng))
+        steps.append((last + moved)[np.arange(len(last)) + len(last) * moved.feasible])
+    return steps
+
+
+def follow(core: Candidate, task: Task, chain: list[Optima]) -> list[tuple[Results, Floats]]:
+    """The results and errors of each step after the first, started warm from the one before."""
+    steps, results = [], core.solve(chain[0].theta)
+    for optima in chain[1:]:
+        results = core.solve(optima.theta, after=results)
+        steps.append((results, core.solved_errors(task.goal, optima, results)))
+    return steps
+
+
+def _solved_iterations(results: Results) -> Words:
+    return results.iterations * (results.status == Status.SOLVED)

@@ -7,14 +7,15 @@ from scipy.linalg import null_space
 from scipy.optimize import linprog
 
 from almforge.analysis.reference import Flags, Optima, new_solver, succeeded
-from almforge.analysis.scaling import Scaled, all_rows, matrix_limits
+from almforge.analysis.scaling import Scaled, all_rows, magnitude, matrix_limits
 from almforge.problem.errors import Infeasible, InputError
-from almforge.problem.form import NO_CURVE, Affine, Floats, Indices, StandardForm
+from almforge.problem.form import Affine, Floats, Indices, StandardForm
 
 _NAMED = 6
 # A limit is dropped as implied only if the others keep its row this far inside it, in the scaled problem.
 _CLEARANCE = 1e-7
-_LP_SECONDS = 3.0
+_LP_SECONDS = 2.0
+_FAR = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,13 +108,13 @@ def refuse_unbounded(scaled: Scaled, thetas: Floats) -> None:
             raise InputError(form.source, "q", cause)
 
 
-def implied_limits(form: StandardForm, optima: Optima) -> tuple[Flags, Flags]:
-    """The lower and the upper limits of `all_rows` that the others imply over the whole range, each by an LP."""
+def implied_limits(form: StandardForm, optima: Optima) -> Flags:
+    """The limits of `all_rows`, the lower above the upper, that the others imply over the whole range, each by an LP."""
     dropped = np.zeros((2, optima.active.shape[1]), dtype=bool)
     limits = polytope(form)
     each = 0.002 + 3e-7 * limits.G.size
     if form.entries:
-        return dropped[0], dropped[1]
+        return dropped
     kept = np.ones(len(limits.h), dtype=bool)
     # An LP's optimum shows, for free, every other limit that can be reached.
     reachable = optima.active.any(axis=0)[limits.rows] & (
@@ -130,16 +131,33 @@ def implied_limits(form: StandardForm, optima: Optima) -> tuple[Flags, Flags]:
             reachable |= limits.G @ result.x > limits.h - _CLEARANCE
             kept[k] = reachable[k]
     dropped[limits.is_upper[~kept].astype(int), limits.rows[~kept]] = True
-    return dropped[0], dropped[1]
+    return dropped
 
 
-def without_limits(form: StandardForm, lower: Flags, upper: Flags) -> StandardForm:
+def far_limits(form: StandardForm, optima: Optima) -> Flags:
+    """The limits, laid out likewise, that lie so far beyond every optimum that they are better left out."""
+    return _clearances(form, np.full(len(form.P), _FAR * max(1.0, np.abs(optima.x).max())))
+
+
+def out_of_reach(form: StandardForm, limits: Flags, x_reach: Floats) -> bool:
+    """Whether no x with |x| ≤ x_reach can touch any of these limits."""
+    return bool(_clearances(form, x_reach)[limits].all())
+
+
+def _clearances(form: StandardForm, x_reach: Floats) -> Flags:
+    rows, inputs = all_rows(form), form.inputs
+    reach = np.vstack([np.abs(matrix_limits(form)[1]).sum(axis=0), np.eye(len(form.P))]) @ x_reach
+    reach += magnitude(rows.offset, form)
+    lower, upper = rows.lower.span(inputs.low, inputs.high)[1], rows.upper.span(inputs.low, inputs.high)[0]
+    return np.array([np.isfinite(lower) & (lower < -reach), np.isfinite(upper) & (upper > reach)])
+
+
+def without_limits(form: StandardForm, gone: Flags) -> StandardForm:
     """The form with some limits of `all_rows` taken away. The outputs keep their bounds."""
-    m = len(form.rows.A)
-    assert not (lower[:m] | upper[:m])[form.rows.curve != NO_CURVE].any()
+    m, (lower, upper) = len(form.rows.A), gone
 
-    def opened(limit: Affine, gone: Flags, end: float) -> Affine:
-        return Affine(np.where(gone, end, limit.base), limit.gain * ~gone[:, None])
+    def opened(limit: Affine, where: Flags, end: float) -> Affine:
+        return Affine(np.where(where, end, limit.base), limit.gain * ~where[:, None])
 
     rows = replace(
         form.rows, lower=opened(form.rows.lower, lower[:m], -np.inf), upper=opened(form.rows.upper, upper[:m], np.inf)

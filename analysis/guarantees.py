@@ -3,10 +3,12 @@
 import numpy as np
 
 from almforge.analysis.checking import Check
-from almforge.analysis.finishing import Finished, Task
+from almforge.analysis.contraction import implied_error
 from almforge.analysis.options import Guarantee, Outcome
 from almforge.analysis.samples import Sampler
 from almforge.analysis.smooth import force_range, table_error
+from almforge.analysis.task import Task
+from almforge.analysis.words import Finished
 from almforge.golden.design import Design
 from almforge.golden.schedule import timing
 from almforge.golden.units import decode
@@ -45,9 +47,10 @@ def describe(finished: Finished, check: Check, task: Task, sampler: Sampler) -> 
         )
     )
     guarantees = [*structural_guarantees(design), Guarantee(*_accuracy_claim(task), "sampled", sample)]
-    if finished.derived is not None:
+    implied = implied_error(plan, goal)
+    if implied is not None and implied <= 1:
         claim = "The exit test implies this share of the tolerance, before rounding"
-        guarantees.append(Guarantee(claim, finished.derived, "proved", "exact arithmetic, and inputs in range"))
+        guarantees.append(Guarantee(claim, implied, "proved", "exact arithmetic, and inputs in range"))
     draws = single if sampler.single else f"inputs like {len(check.iterations)} fresh feasible draws"
     guarantees.append(Guarantee("This share of feasible instances ends solved", check.solved_share, "sampled", draws))
     for name, span in plan.smooth.items():

@@ -20,10 +20,10 @@ class Sampler:
     """Every call gives instances that no earlier call gave. A problem with no inputs has only the one."""
 
     def __init__(self, scaled: Scaled) -> None:
-        self._scaled, self._form = scaled, scaled.form
+        self._scaled, self.form = scaled, scaled.form
         self._seed = _SEEDS
         self.rng = np.random.default_rng(_SEEDS)
-        self.single = not (self._form.inputs.high > self._form.inputs.low).any()
+        self.single = not (self.form.inputs.high > self.form.inputs.low).any()
         self.count = 1 if self.single else int(np.clip(_SECONDS / self._seconds_each(), _FEWEST, _MOST))
         # Of the first draws: how many were spread evenly over the range, and how many of those were infeasible.
         self.infeasible_share = 0.0
@@ -32,7 +32,7 @@ class Sampler:
         self._anchors: Floats | None = None
 
     def first(self) -> Optima:
-        form = self._form
+        form = self.form
         examples = form.inputs.examples
         thetas = self._draw(self.count + (0 if examples is None or self.single else len(examples)))
         refuse_unbounded(self._scaled, thetas[:12])
@@ -57,7 +57,7 @@ class Sampler:
     def fresh(self, count: int) -> Optima:
         if self._anchors is not None:
             return self.solve(np.vstack([self._mixed(count - count // 4), self._draw(count // 4)]))
-        examples = self._form.inputs.examples
+        examples = self.form.inputs.examples
         skipped = 0 if examples is None or self.single else len(examples)
         return self.solve(self._draw(count + skipped)[skipped:])
 
@@ -66,22 +66,25 @@ class Sampler:
         origins = hard[self.rng.integers(len(hard), size=count)]
         reach = 10 ** self.rng.uniform(-3.5, -0.5, (count, 1))
         # Away from an ordinary instance as often as towards one: that leads to the edge of feasibility.
-        if self._form.inputs.examples is None:
+        if self.form.inputs.examples is None:
             reach *= self.rng.choice([-1, 1], (count, 1))
         thetas = origins + reach * (others[self.rng.integers(len(others), size=count)] - origins)
-        return self.solve(np.clip(thetas, self._form.inputs.low, self._form.inputs.high))
+        return self.solve(np.clip(thetas, self.form.inputs.low, self.form.inputs.high))
 
     def solve(self, thetas: Floats) -> Optima:
-        optima = solve_scaled(self._form, thetas)
+        optima = self.solve_all(thetas)
         return optima[optima.feasible]
+
+    def solve_all(self, thetas: Floats) -> Optima:
+        return solve_scaled(self.form, thetas)
 
     def _draw(self, count: int) -> Floats:
         self._seed += 1
-        return draw(self._form, count, self._seed)
+        return draw(self.form, count, self._seed)
 
     def _from_the_edge_inwards(self, feasible: Optima, infeasible: Floats) -> Optima:
         """Where little of the range is feasible: the feasible inputs form a convex set, so fill it from its edge."""
-        edge = infeasible[:0] if self._form.entries else nearest_feasible(self._form, infeasible[: self.count // 8])
+        edge = infeasible[:0] if self.form.entries else nearest_feasible(self.form, infeasible[: self.count // 8])
         anchors = np.vstack([feasible.theta, edge])
         if not len(anchors):
             return feasible
@@ -95,9 +98,9 @@ class Sampler:
 
     def _seconds_each(self) -> float:
         """A fixed model of Clarabel's time, so that no clock decides a design."""
-        form = self._form
+        form = self.form
         n = len(form.P) + int(np.isfinite(form.rows.weight[form.rows.curve < 0]).sum())
         limits = n + int((form.rows.curve < 0).sum())
         filled = np.count_nonzero(form.P) + 2 * np.count_nonzero(form.rows.A[form.rows.curve < 0]) + len(form.entries)
         seconds = 5e-4 + 8e-6 * limits + 5e-9 * filled * min(n, 100) + 3e-10 * (n + limits) ** 3 / 8
-        return (seconds + 4e-6 * len(form.entries)) * (6 if form.curves else 1)
+        return (seconds + 1.5e-5 * len(form.entries)) * (6 if form.curves else 1)

@@ -9,27 +9,30 @@ from threadpoolctl import threadpool_limits
 
 from almforge.analysis.arrays import latency, with_best_array
 from almforge.analysis.box import Box
-from almforge.analysis.checking import check
-from almforge.analysis.diagnosis import implied_limits, without_limits
-from almforge.analysis.finishing import ERROR_SHARE, Finished, Task, finish
+from almforge.analysis.checking import Check, check
+from almforge.analysis.diagnosis import far_limits, implied_limits, out_of_reach, without_limits
+from almforge.analysis.finishing import finish, with_warm_start
 from almforge.analysis.goal import make_goal
 from almforge.analysis.guarantees import describe
 from almforge.analysis.options import NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference import well_scaled
 from almforge.analysis.samples import Sampler
 from almforge.analysis.scaling import Scaled
+from almforge.analysis.task import Task
 from almforge.analysis.trials import work
 from almforge.analysis.tuning import MOST_ITERATIONS, Tuned, Tuner, tune_box, tune_whitened
 from almforge.analysis.whitened import Whitened
-from almforge.golden.formats import Format
+from almforge.analysis.words import ERROR_SHARE, Finished
+from almforge.golden.design import Kind
+from almforge.golden.formats import Format, Formats
 from almforge.problem.errors import InputError
 from almforge.problem.form import StandardForm
 
 # Budgets of work, in the rough seconds of `trials.work`.
-_TUNING = 6.0
+_TUNING = 7.0
 _TUNING_ONE_INSTANCE = 60.0
 _RIVAL = 1.5
-_ONE_RUN = 3.0
+_ONE_RUN = 2.0
 _ROUNDS = 3
 
 
@@ -52,78 +55,85 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
 def _search(form: StandardForm, options: Options, progress: Progress) -> Outcome:
     scaled = well_scaled(form)
     sampler = Sampler(scaled)
-    progress(f"solving {sampler.count} instances with Clarabel" if sampler.count > 1 else "solving with Clarabel")
+    progress("solving with Clarabel" if sampler.single else f"solving {sampler.count} instances with Clarabel")
     optima = sampler.first()
-    task = Task(make_goal(scaled, optima, options), optima, sampler.given or sampler.single, len(optima), options)
-    lean = replace(scaled, form=without_limits(scaled.form, *implied_limits(scaled.form, optima)))
+    task = Task(make_goal(scaled, optima, options), optima, max(sampler.given, sampler.single), len(optima), options)
 
-    tuned = sorted(_tune(lean, task, progress), key=lambda choice: _guess(choice, options))
-    task = _trimmed(task, tuned[0])
-    progress("choosing thresholds and word lengths")
-    choice, finished = _fastest(tuned, task)
-    for round_ in range(_ROUNDS + 1):
-        progress("checking on fresh instances, and hunting for hard ones")
-        verdict = check(finished, task, sampler)
-        if verdict.worst_error <= ERROR_SHARE + 0.1:
-            break
-        if round_ == _ROUNDS:
-            raise NoDesign("fresh instances keep coming out wrong; narrow the ranges, or make the hard rows soft")
-        task = replace(task, optima=task.optima + verdict.hard)
-        finished = finish(choice.make(choice.settings), choice.score, task)
+    far = far_limits(scaled.form, optima)
+    finished, verdict, task = _checked_design(without_limits(scaled.form, far), task, sampler, progress)
+    if far.any() and not out_of_reach(scaled.form, far, finished.core.x_reach()):
+        finished, verdict, task = _checked_design(scaled.form, task, sampler, progress)
     return describe(finished, verdict, task, sampler)
 
 
+def _checked_design(
+    form: StandardForm, task: Task, sampler: Sampler, progress: Progress
+) -> tuple[Finished, Check, Task]:
+    """Instances that a check finds wrong join the tuning set, and the next check draws afresh."""
+    lean = replace(task.goal.scaled, form=without_limits(form, implied_limits(form, task.optima)))
+    tuned = sorted(_tune(lean, task, progress), key=lambda choice: _guess(choice, task.options))
+    task = _trimmed(task, tuned[0])
+    progress("choosing thresholds and word lengths")
+    choice, finished = _fastest(tuned, task)
+    for _ in range(_ROUNDS):
+        if task.options.warm:
+            progress("choosing the warm start")
+            finished = with_warm_start(finished, choice, task, sampler)
+        progress("checking on fresh instances, and hunting for hard ones")
+        verdict = check(finished.core, task, sampler)
+        if verdict.worst_error <= ERROR_SHARE:
+            return finished, verdict, task
+        task = replace(task, optima=task.optima + verdict.hard, caution=task.caution * 2)
+        finished = finish(choice, task)
+    raise NoDesign("fresh instances keep coming out wrong; narrow the ranges, or make the hard rows soft")
+
+
 def _tune(scaled: Scaled, task: Task, progress: Progress) -> Iterator[Tuned[Any]]:
-    form, options, optima = scaled.form, task.options, task.optima
-    budget, most = _TUNING_ONE_INSTANCE if len(optima) == 1 else _TUNING, MOST_ITERATIONS
-    if options.coordinates != "box" and not (form.entries or form.curves):
+    form, coordinates = scaled.form, task.options.coordinates
+    budget, most = _TUNING_ONE_INSTANCE if task.drawn == 1 else _TUNING, MOST_ITERATIONS
+    if coordinates != "box" and not (form.entries or form.curves):
         progress("tuning in whitened coordinates")
-        whitened = Whitened(scaled, optima)
-        choices = tune_whitened(whitened, Tuner(whitened.plan, task.goal, optima, budget, most), optima)
+        whitened = Whitened(scaled, task.optima)
+        choices = tune_whitened(whitened, Tuner(whitened.plan, task, budget, most), task.optima)
         yield from choices
         if choices[-1].score < most:
             # A gradient iteration is rarely more than this much cheaper.
             budget, most = _RIVAL, int(6 * choices[-1].score) + 5
-    if options.coordinates != "whitened":
+    if coordinates != "whitened":
         progress("tuning in box coordinates")
-        box = Box(scaled, optima)
-        yield from tune_box(box, Tuner(box.plan, task.goal, optima, budget, most))
+        box = Box(scaled, task.optima)
+        yield from tune_box(box, Tuner(box.plan, task, budget, most))
 
 
 def _guess(choice: Tuned[Any], options: Options) -> float:
     """The latency if single multipliers were wide enough: a floor under that of the finished design."""
-    twin = choice.make(choice.settings).twin
-    word = Format(16, 0)
-    narrow = replace(twin, formats=replace(twin.formats, coefficient=word, operand=word))
-    narrow = replace(narrow, blocks=tuple(replace(block, table=None) for block in narrow.blocks))
+    twin, word = choice.make(choice.settings).twin, Format(16, 0)
+    untabled = tuple(replace(block, kind=Kind.VARIABLE, table=None) if block.table else block for block in twin.blocks)
+    narrow = replace(twin, formats=Formats(*[word] * 6), blocks=untabled)
     design = with_best_array(narrow, choice.score, replace(options, device=None))
     return latency(design, choice.score, options) if design else np.inf
 
 
 def _trimmed(task: Task, choice: Tuned[Any]) -> Task:
     """Fewer instances, where running them all would take too long."""
-    each = work(choice.make(choice.settings).twin, np.full(1000, choice.score / 2)) / 1000
-    count = min(task.drawn, max(int(_ONE_RUN / each), task.given, 100))
-    return replace(task, optima=task.optima[:count], drawn=count)
+    each = work(choice.make(choice.settings).twin, np.full(1000, choice.typical)) / 1000
+    return task.first(max(int(_ONE_RUN / each), task.given, 100))
 
 
 def _fastest(tuned: list[Tuned[Any]], task: Task) -> tuple[Tuned[Any], Finished]:
-    """Finishes the choices in order, for as long as one of them could still win."""
-    finished: list[tuple[Tuned[Any], Finished]] = []
+    """Finishes the choices in order, for as long as one of them could still win by needing shorter words."""
+    finished: list[tuple[float, Tuned[Any], Finished]] = []
     obstacles = []
     for choice in tuned:
-        if (
-            finished
-            and choice.score > 2 * finished[0][0].score
-            and _guess(choice, task.options) > 1.5 * _guess(finished[0][0], task.options)
-        ):
-            continue
-        if finished and _guess(choice, task.options) > 0.95 * min(done.latency for _, done in finished):
+        if finished and _guess(choice, task.options) > min(0.9 * finished[0][0], 3 * _guess(tuned[0], task.options)):
             break
         try:
-            finished.append((choice, finish(choice.make(choice.settings), choice.score, task)))
+            done = finish(choice, task)
         except NoDesign as error:
             obstacles.append(error)
+            continue
+        finished.append((latency(done.core.design, choice.score, task.options), choice, done))
+        finished.sort(key=lambda entry: entry[0])
     if not finished:
         raise obstacles[0]
-    return min(finished, key=lambda pair: pair[1].latency)
+    return finished[0][1:]

@@ -34,6 +34,14 @@ class Candidate:
     def limited(self, iterations: int) -> "Candidate":
         return replace(self, design=replace(self.design, iteration_limit=iterations))
 
+    def x_reach(self) -> Floats:
+        """A bound on the size of each entry of x, over every word that the operands and the inputs can hold."""
+        inputs, x, largest = self.plan.form.inputs, self.plan.x, self.design.formats.operand.largest
+        sizes = {INPUT: np.maximum(np.abs(inputs.low), np.abs(inputs.high))}
+        for name in x.matrices.keys() - {INPUT}:
+            sizes[name] = np.abs([self.to_twin(name, np.array(end)) for end in (-largest, largest)]).max(axis=0)
+        return sum((np.abs(matrix) @ sizes[name] for name, matrix in x.matrices.items()), np.abs(x.base))
+
     def solve(self, theta: Floats, *, after: Results | None = None, observe: Observer | None = None) -> Results:
         """With `after`, each instance starts warm from that of the same place."""
         earlier = after.memory if after else None
@@ -66,7 +74,7 @@ def residual_shares(machine: Machine) -> Floats:
 def work(design: Design, iterations: Words) -> float:
     """Roughly the seconds that a run of the twin takes. Budgets count this, so that no clock decides a design."""
     steps = [phase for stage in design.loop for phase in stage]
-    elements = sum(len(phase.bias) for phase in steps) + len(design.inputs) / 4
+    elements = sum(len(phase.bias) for phase in steps) + len(design.inputs) / 3
     products = sum(matrix.size for phase in steps for matrix in phase.matrices.values())
     each_pass = len(steps) * _OVERHEAD + products / 40
     return 1.3e-8 * (

@@ -7,27 +7,26 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from almforge.analysis.box import MOMENTUM_SHIFT, Box, BoxSettings
-from almforge.analysis.goal import Goal
 from almforge.analysis.plan import ROWS, Plan
 from almforge.analysis.reference import Optima
-from almforge.analysis.sensitivity import Sensitivity, sensitivity, thresholds
+from almforge.analysis.sensitivity import sensitivity, thresholds
+from almforge.analysis.task import Task
 from almforge.analysis.trials import Candidate, residual_shares, work
 from almforge.analysis.whitened import ColdStart, Whitened, WhitenedSettings
 from almforge.golden.design import Status
 from almforge.golden.machine import Machine
 from almforge.golden.model import Observer
-from almforge.problem.form import Floats
+from almforge.problem.form import Floats, Indices
 
 # The share of the allowed error that the exit test may use. Rounding gets the rest.
 EXIT_SHARE = 0.6
 MOST_ITERATIONS = 400_000
 
 _FIRST_CAP = 300
-_SLOWEST = 64
-_TYPICAL = 48
-_SURVEYED = 1200
-# A candidate's score is this quantile of its iterations on the slow set, blended with their mean.
-_SLOW_QUANTILE = 0.85
+_SLOWEST = 24
+_TYPICAL = 40
+# Tuning passes over instances at the edge of feasibility, if they are among this share of the worst.
+_IGNORED = 0.01
 # Each has at most three nonzero signed digits, so that the product is three additions.
 _MOMENTA = tuple(
     round((1 - gap) * 2**MOMENTUM_SHIFT) for gap in (1, 7 / 8, 3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4, 3 / 16)
@@ -43,16 +42,23 @@ class Tuned(Generic[Settings]):
     settings: Settings
     # About the iterations of a slow instance. Past the cap it is extrapolated from the residuals.
     score: float
+    typical: float
 
 
 class Tuner(Generic[Settings]):
     """Keeps the best settings so far. Every trial is paid for from a budget of work."""
 
-    def __init__(self, make: Callable[[Settings], Plan], goal: Goal, optima: Optima, budget: float, most: int) -> None:
-        self._make, self._goal, self._optima = make, goal, optima
+    def __init__(self, make: Callable[[Settings], Plan], task: Task, budget: float, most: int) -> None:
+        self._make, self._task = make, task
         self.budget, self._most = budget, most
         self._cap = min(_FIRST_CAP, most)
-        self._use(optima[: _SLOWEST + _TYPICAL])
+        self._errors = sensitivity(task.goal, task.optima).largest(600)
+        # Typical instances, and for each row the one that leans on it most: rare rows decide the worst case.
+        pulls = np.abs(task.optima.multipliers)
+        pulls *= task.owed(pulls.max(axis=1), _IGNORED)[:, None]
+        leaning = np.unique(pulls.argmax(axis=0))
+        self._core = np.union1d(np.arange(min(_TYPICAL, task.drawn)), leaning[:: 1 + len(leaning) // _TYPICAL])
+        self._trial = self._core
         self._best: Tuned[Settings] | None = None
 
     @property
@@ -65,10 +71,10 @@ class Tuner(Generic[Settings]):
         before = self._best
         for settings in choices:
             if self.budget > 0 or self._best is None:
-                score = self._score(settings, observe)
-                if self._best is None or score < 0.99 * self._best.score:
-                    self._best = Tuned(self._make, settings, score)
-                    self._cap = min(self._cap, int(2 * score) + 5)
+                tuned = self.scored(settings, observe)
+                if self._best is None or tuned.score < 0.99 * self._best.score:
+                    self._best = tuned
+                    self._cap = min(self._cap, int(2.5 * tuned.score) + 5)
         return self._best is not before
 
     def lengthen(self) -> bool:
@@ -76,39 +82,35 @@ class Tuner(Generic[Settings]):
         if self.best.score < self._cap or self._cap >= self._most or self.budget <= 0:
             return False
         self._cap = min(3 * self._cap, self._most)
-        self._rescore()
+        self._best = self.scored(self.best.settings)
         return True
 
     def focus(self) -> None:
-        """From here on, tunes on the instances that the best settings find slowest, and on a few typical ones."""
-        if len(self._optima) <= _SLOWEST + _TYPICAL:
+        """Adds to the trial the instances that the best settings find slowest."""
+        task = self._task
+        if task.drawn <= _TYPICAL:
             return
-        each = work(self._plan(self.best.settings).twin, np.full(100, self.best.score)) / 100
-        surveyed = self._optima[: int(np.clip(self.budget / 6 / each, _SLOWEST + _TYPICAL, _SURVEYED))]
+        each = work(self._plan(self.best.settings).twin, np.full(1000, self.best.typical)) / 1000
+        surveyed = task.first(max(int(self.budget / 10 / each), 2 * _TYPICAL))
         self._cap = min(max(self._cap, int(4 * self.best.score)), self._most)
-        self._use(surveyed)
-        order = np.argsort(-self._iterations(self.best.settings, None)[_TYPICAL:], kind="stable") + _TYPICAL
-        self._trial = surveyed[np.concatenate([np.arange(_TYPICAL), order[:_SLOWEST]])]
-        self._rescore()
+        iterations = self._iterations(self.best.settings, np.arange(surveyed.drawn), None)
+        slowest = np.argsort(-iterations * surveyed.owed(iterations, _IGNORED), kind="stable")
+        self._trial = np.union1d(self._trial, slowest[: min(_SLOWEST, surveyed.drawn // 8)])
+        self._best = self.scored(self.best.settings)
 
-    def _use(self, optima: Optima) -> None:
-        self._trial = optima
-        self._errors: Sensitivity = sensitivity(self._goal, optima).largest(1500)
-
-    def _rescore(self) -> None:
-        self._best = replace(self.best, score=self._score(self.best.settings, None))
+    def scored(self, settings: Settings, observe: Observer | None = None) -> Tuned[Settings]:
+        """The score leans on the slowest instances, but no single one can outweigh all the others."""
+        iterations = self._iterations(settings, self._trial, observe)
+        slow = float(np.quantile(iterations, 0.85))
+        score = (slow + np.mean(np.minimum(iterations, 8 * slow) ** 4) ** 0.25) / 2
+        return Tuned(self._make, settings, float(score), float(iterations[:_TYPICAL].mean()))
 
     def _plan(self, settings: Settings) -> Plan:
         plan = self._make(settings)
         return plan.with_thresholds(thresholds(self._errors, plan.effects, EXIT_SHARE))
 
-    def _score(self, settings: Settings, observe: Observer | None) -> float:
-        iterations = self._iterations(settings, observe)
-        slow = np.quantile(iterations, _SLOW_QUANTILE)
-        return float(0.7 * slow + 0.3 * np.sqrt(np.mean(np.minimum(iterations, 3 * slow) ** 2)))
-
-    def _iterations(self, settings: Settings, observe: Observer | None) -> Floats:
-        plan, left = self._plan(settings), np.ones(len(self._trial))
+    def _iterations(self, settings: Settings, instances: Indices, observe: Observer | None) -> Floats:
+        plan, left = self._plan(settings), np.ones(len(instances))
 
         def watch(iteration: int, machine: Machine) -> None:
             if iteration == self._cap:
@@ -116,10 +118,9 @@ class Tuner(Generic[Settings]):
             if observe and iteration:
                 observe(iteration, machine)
 
-        results = Candidate.twin(plan).limited(self._cap).solve(self._trial.theta, observe=watch)
-        self.budget -= (
-            work(plan.twin, results.iterations) + 0.003 + 2e-9 * len(plan.form.P) * len(self._errors.limits.T) ** 2
-        )
+        results = Candidate.twin(plan).limited(self._cap).solve(self._task.optima.theta[instances], observe=watch)
+        size = self._errors.limits.shape[1]
+        self.budget -= work(plan.twin, results.iterations) + 0.003 + 1e-7 * size**2 + 1e-10 * size**3
         unfinished = np.log(np.nan_to_num(left, nan=1e30).clip(1, 1e30)) * (results.status != Status.SOLVED)
         return results.iterations * (1 + unfinished / 2)
 
@@ -144,24 +145,24 @@ def tune_whitened(method: Whitened, tuner: Tuner[WhitenedSettings], optima: Opti
     uniform = tuner.best
     # One instance has one active set, and ρ can follow it closely. A family has rows that no sample shows active.
     contrast = 30.0 if len(optima) > 1 else 1e4
-    tuner.try_all(replace(uniform.settings, penalties=rho) for rho in _by_activity(method, optima, uniform, contrast))
-    for _ in range(8):
+    if len(optima) > 1:
+        tuner.try_all(replace(uniform.settings, penalties=rho) for rho in _by_activity(method, optima, uniform))
+    for round_ in range(12):
         before = tuner.best.score
         _balance_rows(tuner, method.natural, uniform.settings.penalties, contrast)
         _descend(tuner, neighbours, rounds=2)
-        if not tuner.lengthen() and tuner.best.score > 0.9 * before:
+        if round_ < 2:
+            tuner.focus()
+        if not tuner.lengthen() and round_ and tuner.best.score > 0.9 * before:
             break
-    return [uniform, tuner.best] if tuner.best.settings is not uniform.settings else [tuner.best]
+    return [tuner.best] if tuner.best.settings is uniform.settings else [tuner.scored(uniform.settings), tuner.best]
 
 
-def _by_activity(
-    method: Whitened, optima: Optima, uniform: Tuned[WhitenedSettings], contrast: float
-) -> Iterator[Floats]:
+def _by_activity(method: Whitened, optima: Optima, uniform: Tuned[WhitenedSettings]) -> Iterator[Floats]:
     """Stiff where a row is mostly active, and slack where it is mostly not."""
     lean = 2 * optima.active[:, method.members].mean(axis=0) - 1
-    for spread in (3, 10, 100, 1000):
-        for level in (1, 10, 0.1) if spread <= contrast else ():
-            yield np.median(uniform.settings.penalties) * level * float(spread) ** lean
+    for spread in (3.0, 10.0):
+        yield from (np.median(uniform.settings.penalties) * level * spread**lean for level in (1, 4))
 
 
 def _balance_rows(tuner: Tuner[WhitenedSettings], natural: Floats, center: Floats, contrast: float) -> None:
@@ -226,8 +227,9 @@ def tune_box(method: Box, tuner: Tuner[BoxSettings]) -> list[Tuned[BoxSettings]]
     _descend(tuner, neighbours, rounds=3)
     while tuner.lengthen():
         _descend(tuner, neighbours, rounds=2)
-    tuner.focus()
-    _descend(tuner, neighbours, rounds=12)
+    for _ in range(2):
+        tuner.focus()
+        _descend(tuner, neighbours, rounds=6)
     return [tuner.best]
 
 

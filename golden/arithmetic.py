@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from almforge.golden.design import Design, Phase
 from almforge.golden.formats import FormatOverflow, Words, round_shift
@@ -15,30 +14,29 @@ _LIMB_BITS = 19
 
 @dataclass(frozen=True, eq=False)
 class _Rewritten:
-    """The run-time entries of a phase: their input words, their columns, and the sum into their rows."""
+    """The run-time entries of a phase, sorted by row: their input words and columns, and where each row's begin."""
 
     words: Words
     columns: Words
-    into_rows: scipy.sparse.csr_array
+    rows: Words
+    starts: Words
+    size: int
 
     def sums(self, inputs: Words, operands: Words) -> Words:
-        return (inputs * operands[:, self.columns]) @ self.into_rows
+        sums = np.zeros((len(inputs), self.size))
+        sums[:, self.rows] = np.add.reduceat(inputs * operands.take(self.columns, axis=1), self.starts, axis=1)
+        return sums
 
 
 def _rewritten(design: Design, phase: Phase) -> _Rewritten | None:
-    targets = design.targets(phase)
+    targets = sorted(design.targets(phase), key=lambda pair: pair[1].row)
     if not targets:
         return None
     widths = [matrix.shape[1] for matrix in phase.matrices.values()]
     first_column = dict(zip(phase.matrices, np.cumsum([0, *widths]), strict=False))
-    rows = [target.row for _, target in targets]
-    return _Rewritten(
-        words=np.array([index for index, _ in targets]),
-        columns=np.array([first_column[target.segment] + target.column for _, target in targets]),
-        into_rows=scipy.sparse.csr_array(
-            (np.ones(len(rows)), (np.arange(len(rows)), rows)), shape=(len(rows), len(phase.bias))
-        ),
-    )
+    columns = np.array([first_column[target.segment] + target.column for _, target in targets])
+    rows, starts = np.unique([target.row for _, target in targets], return_index=True)
+    return _Rewritten(np.array([index for index, _ in targets]), columns, rows, starts, len(phase.bias))
 
 
 class FloatProduct:
@@ -53,7 +51,7 @@ class FloatProduct:
     def __call__(self, operands: Words, inputs: Words, carry: Words | None) -> Words:
         sums = operands @ self._matrix
         if self._rewritten:
-            sums += self._rewritten.sums(inputs[:, self._rewritten.words], operands)
+            sums += self._rewritten.sums(inputs.take(self._rewritten.words, axis=1), operands)
         sums *= 2.0**-self._phase.shift
         return sums if carry is None else sums + carry * 2.0**-self._carry_shift
 
@@ -88,7 +86,7 @@ class ExactProduct(FloatProduct):
     def _limb_sums(self, operands: Words, inputs: Words) -> list[Words]:
         """Digits in base 2^_LIMB_BITS, least first, not yet carried."""
         digits: list[Words] = []
-        entries = _limbs(inputs[:, self._rewritten.words], self._coefficient_limbs) if self._rewritten else []
+        entries = _limbs(inputs.take(self._rewritten.words, axis=1), self._coefficient_limbs) if self._rewritten else []
         for i, operand in enumerate(_limbs(operands, self._operand_limbs)):
             for j, matrix in enumerate(self._matrix_limbs):
                 sums = operand @ matrix

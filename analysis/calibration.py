@@ -1,0 +1,89 @@
+"""Runs the twin on every tuning instance, to settle the exit thresholds and the iteration limit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from almforge.analysis.options import NoDesign
+from almforge.analysis.plan import Plan
+from almforge.analysis.reference import Flags
+from almforge.analysis.spans import Extremes
+from almforge.analysis.task import Task
+from almforge.analysis.trials import Candidate, residual_shares
+from almforge.analysis.tuning import EXIT_SHARE, MOST_ITERATIONS
+from almforge.golden.design import Status
+from almforge.golden.formats import Words
+from almforge.golden.machine import Machine
+from almforge.problem.form import Floats
+
+# Along the way, an iterate with more than EXIT_SHARE of the error must fail the exit test by this factor.
+_EXIT_MARGIN = 2.0
+_ROUNDS = 4
+# The share of the draws that may be left unsolved for being slow, and only if they are at the edge of feasibility.
+_EXCUSED = 0.003
+# The longest run, as a multiple of the tuner's score.
+_PATIENCE = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    """The twin with its thresholds and its limit, and how it did on each instance."""
+
+    twin: Candidate
+    iterations: Words
+    # Solved with half the limit to spare.
+    solved: Flags
+    errors: Floats
+    extremes: Extremes
+
+
+def calibrate(plan: Plan, score: float, task: Task) -> Calibrated:
+    """Tightens the thresholds until no run comes near passing the test with a wrong answer."""
+    cap = min(int(_PATIENCE * score) + 20, MOST_ITERATIONS)
+    for _ in range(_ROUNDS):
+        twin = Candidate.twin(plan).limited(cap)
+        calls = _NearCalls(twin, task)
+        results = twin.solve(task.optima.theta, observe=calls)
+        if calls.shrink >= 1:
+            break
+        factor = float(np.clip(calls.shrink, 0.03, 0.7))
+        plan = plan.with_thresholds({name: levels * factor for name, levels in plan.thresholds.items()})
+    else:
+        raise NoDesign("the iterates stall short of the optimum, so that no exit test implies the accuracy asked for")
+
+    solved = results.status == Status.SOLVED
+    if not solved[: task.given].all() or solved[: task.drawn].mean() < 0.5:
+        missed = (~solved[: task.drawn]).sum()
+        raise NoDesign(f"{missed} of {task.drawn} feasible instances do not converge within {cap} iterations")
+    slowest = int(results.iterations[task.owed(results.iterations, _EXCUSED)].max())
+    limit = min(2 * slowest, max(cap, 2 * int(results.iterations[solved].max()))) + 4
+    errors = twin.solved_errors(task.goal, task.optima, results)
+    comfortable = solved & (results.iterations <= slowest)
+    return Calibrated(twin.limited(limit), results.iterations, comfortable, errors, calls.extremes)
+
+
+class _NearCalls:
+    """Judges the iterates that come within the margin of the exit test."""
+
+    def __init__(self, twin: Candidate, task: Task) -> None:
+        self._twin, self._task = twin, task
+        self.extremes = Extremes(twin.design, len(task.optima))
+        # The factor by which the thresholds must shrink to keep their margin.
+        self.shrink = 1.0
+
+    def __call__(self, iteration: int, machine: Machine) -> None:
+        self.extremes(iteration, machine)
+        if machine.verdict is None:
+            return
+        # A long run is sampled more thinly, but each instance is judged when it ends.
+        near = machine.verdict.converged
+        if iteration % (1 + iteration // 32) == 0:
+            near = residual_shares(machine) <= _EXIT_MARGIN
+        if near.any():
+            operands = {name: array[near] for name, array in machine.operands.items()}
+            optima = self._task.optima[machine.instances[near]]
+            errors = self._twin.errors(self._task.goal, optima, machine.outputs()[0][near], operands)
+            wrong = errors > EXIT_SHARE
+            if wrong.any():
+                calls = residual_shares(machine)[near][wrong] / _EXIT_MARGIN * EXIT_SHARE / errors[wrong]
+                self.shrink = min(self.shrink, float(calls.min()))

@@ -1,0 +1,69 @@
+"""The working range of each operand. It is sampled, and that is safe: an operand that leaves it pins its element."""
+
+import numpy as np
+
+from almforge.analysis.goal import Goal
+from almforge.analysis.plan import OUTPUTS, ROWS, Plan
+from almforge.analysis.quantise import Span
+from almforge.analysis.reference import Flags, Optima
+from almforge.analysis.task import Task
+from almforge.golden.design import Design, Kind
+from almforge.golden.formats import Words
+from almforge.golden.machine import Machine
+
+# The share of the draws that may be left outside the ranges, and only if they are at the edge of feasibility.
+_EXCUSED = 0.002
+
+
+class Extremes:
+    """Follows a run of the twin, and keeps each instance's extreme operands and multipliers."""
+
+    def __init__(self, twin: Design, count: int) -> None:
+        sizes = {block.name: block.size for block in twin.blocks if block.kind not in (Kind.OUTPUT, Kind.SMOOTH)}
+        self._low = {name: np.full((count, size), np.inf) for name, size in sizes.items()}
+        self._high = {name: np.full((count, size), -np.inf) for name, size in sizes.items()}
+        self._multipliers = np.zeros((count, sizes.get(ROWS, 0)))
+
+    def __call__(self, iteration: int, machine: Machine) -> None:
+        if iteration % (1 + iteration // 8) == 0:
+            self._note(machine, slice(None))
+        elif machine.verdict is not None and machine.verdict.converged.any():
+            self._note(machine, machine.verdict.converged)
+
+    def _note(self, machine: Machine, which: Words | slice) -> None:
+        instances = machine.instances[which]
+        for name in self._low.keys() & machine.operands.keys():
+            self._low[name][instances] = np.minimum(self._low[name][instances], machine.operands[name][which])
+            self._high[name][instances] = np.maximum(self._high[name][instances], machine.operands[name][which])
+        if ROWS in self._low:
+            sizes = np.abs(machine.state[ROWS]["multiplier"][which])
+            self._multipliers[instances] = np.maximum(self._multipliers[instances], sizes)
+
+    def spans(self, plan: Plan, task: Task, solved: Flags, headroom: float) -> dict[str, Span]:
+        """What the drawn instances reached, times the headroom."""
+        pulls = (self._multipliers / plan.multiplier_lengths).max(axis=1, initial=0) * solved
+        counted, spans = solved & task.owed(pulls, _EXCUSED), {}
+        for name in self._low:
+            low, high = self._low[name][counted].min(axis=0), self._high[name][counted].max(axis=0)
+            radius = (high - low) / 2
+            if name == ROWS:
+                # A row that no draw made active still gets room for a usual multiplier.
+                usual = np.quantile(pulls[counted], 0.95) * plan.multiplier_lengths * (task.drawn > 1)
+                radius = np.max([radius, 0.85 * self._multipliers[counted].max(axis=0), usual / 2], axis=0)
+            lengths = plan.effects[name].lengths if name in plan.effects else np.ones(len(low))
+            least = np.maximum(1e-2 * (radius / lengths).max() * lengths, 16 * plan.thresholds.get(name, 1e-9))
+            radius = headroom * np.maximum(radius, least)
+            spans[name] = (low + high) / 2 - radius, (low + high) / 2 + radius
+        return spans | {OUTPUTS: output_span(plan, task.goal, task.optima, 2 * headroom)}
+
+
+def output_span(plan: Plan, goal: Goal, optima: Optima, headroom: float) -> Span:
+    """The outputs' bounds, where those are near; else a working range around the optima and the origin."""
+    inputs, outputs = plan.form.inputs, plan.form.outputs
+    lower, upper = outputs.lower.span(inputs.low, inputs.high)[0], outputs.upper.span(inputs.low, inputs.high)[1]
+    origin = np.clip(0, lower, upper)
+    reach = headroom * np.maximum(np.abs(optima.outputs - origin).max(axis=0), 64 * goal.outputs)
+    low, high = np.maximum(lower, origin - reach), np.minimum(upper, origin + reach)
+    moving = outputs.lower.gain.any() or outputs.upper.gain.any()
+    pad = np.where(high > low, (high - low) / 64 * moving, goal.outputs)
+    return low - pad, high + pad

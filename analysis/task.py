@@ -1,0 +1,53 @@
+"""What the stages of the search share: the goal, the instances, and which of those a design owes an answer."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from almforge.analysis.goal import Goal
+from almforge.analysis.options import Options
+from almforge.analysis.reference import Flags, Optima, solve_scaled
+from almforge.problem.form import Affine, Floats, StandardForm
+
+# An instance is at the edge of feasibility if it has no solution once each hard row gives up this share of its range.
+_EDGE = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    goal: Goal
+    optima: Optima
+    # The first `given` instances are the user's own, and must end `solved`. Up to `drawn` they come from the ranges.
+    # The rest were sought out for being hard, and need only never be wrong.
+    given: int
+    drawn: int
+    options: Options
+    # The sampled thresholds are divided by this. It grows each time a check finds a wrong answer.
+    caution: float = 1.0
+    _at_edge: dict[int, bool] = field(default_factory=dict)
+
+    def owed(self, badness: Floats, share: float) -> Flags:
+        """The drawn instances, but for those among the worst `share` that lie at the edge of feasibility."""
+        owed = np.arange(len(badness)) < self.drawn
+        worst = np.argsort(-badness[: self.drawn], kind="stable")[: int(share * self.drawn)]
+        unknown = [int(k) for k in worst if k >= self.given and k not in self._at_edge]
+        if unknown:
+            feasible = solve_scaled(self._tightened(), self.optima.theta[unknown]).feasible
+            self._at_edge.update(zip(unknown, (~feasible).tolist(), strict=True))
+        owed[worst] = [not self._at_edge.get(k, False) for k in worst]
+        return owed
+
+    def first(self, count: int) -> "Task":
+        return replace(self, optima=self.optima[:count], drawn=min(count, self.drawn))
+
+    def _tightened(self) -> StandardForm:
+        form = self.goal.scaled.form
+        rows, theta = form.rows, self.optima.theta
+        values = self.optima.x @ form.matrices_at(theta[0])[1].T + rows.offset.at(theta)
+        width = (rows.upper.at(theta) - rows.lower.at(theta)).min(axis=0)
+        margin = _EDGE * np.minimum(np.ptp(values, axis=0), width).clip(min=0) * np.isinf(rows.weight)
+        lower, upper = (
+            Affine(rows.lower.base + margin, rows.lower.gain),
+            Affine(rows.upper.base - margin, rows.upper.gain),
+        )
+        return replace(form, rows=replace(rows, lower=lower, upper=upper))
