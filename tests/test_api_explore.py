@@ -69,7 +69,7 @@ def test_each_distinct_design_is_routed_with_each_seed(run, cart, searches, in_t
     assert [(point["seed"], point["pareto"]) for point in routed] == [(1, False), (2, True)]
     assert routed[1]["latency_us"] == routed[1]["cycles"] / 200
     table = run(*words, "-o", tmp_path).out
-    assert (table.count("routed"), table.count("estimate")) == (2, 2)
+    assert (table.count("routed\n"), table.count("estimate\n")) == (2, 2)
 
 
 def test_a_sweep_with_no_design_is_status_1(run, cart, in_threads):
