@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from almforge._certify import Certificate
     from almforge._closed_loop import ClosedLoop
     from almforge._core import Core, design, load_design
     from almforge._problems import MPC, Problem, from_cvxpy, load
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 __all__ = [
     "MPC",
     "Build",
+    "Certificate",
     "ClosedLoop",
     "Core",
     "Infeasible",
@@ -32,6 +34,7 @@ __all__ = [
 
 # Names are imported on first use: every simulation and `--help` import this module, and need none of them.
 _HOMES = {
+    "_certify": ("Certificate",),
     "_closed_loop": ("ClosedLoop",),
     "_core": ("Core", "design", "load_design"),
     "_problems": ("MPC", "Problem", "from_cvxpy", "load"),

@@ -26,6 +26,7 @@ from almforge.problem.form import Floats
 if TYPE_CHECKING:
     from amaranth.lib.wiring import Component
 
+    from almforge._certify import Certificate
     from almforge._closed_loop import ClosedLoop
 
 Engine = Literal["golden", "rtl"]
@@ -139,6 +140,17 @@ class Core:
         found = cosimulate(self._design, words, waves=trace, progress=self._progress)
         return Verification(found.solves, found.mismatches, found.messages, found.notes)
 
+    def certify(
+        self, bounds: Mapping[str, float] | None = None, *, time_limit: float | None = None, circuit: bool = True
+    ) -> "Certificate":
+        """Proves the design's bounds bit-precisely, or tries your own, such as `{"step_error": 1e-5}`.
+
+        `time_limit` is in seconds, for each run of a solver. Without `circuit`, only the arithmetic is checked.
+        """
+        from almforge._certify import certify, read_request
+
+        return certify(self, read_request(self._form.source, bounds, time_limit, circuit))
+
     def generate(self, directory: PathLike) -> list[Path]:
         """Writes the IP folder: the Verilog, its bus wrappers, the C header, and design.json."""
         check_writable(directory)
@@ -218,6 +230,8 @@ def design(
     warm: bool | None = None,
     coordinates: Literal["box", "whitened"] | None = None,
     word_bits: int | None = None,
+    method: Literal["admm", "pgm", "alm", "accelerated"] | None = None,
+    multiplier_bound: float | Literal["sampled"] | None = None,
     cache: bool = True,
     progress: Progress | None = None,
 ) -> Core:
@@ -227,6 +241,7 @@ def design(
     form = problem._form
     asked: dict[str, Any] = {"tolerance": tolerance, "accuracy": accuracy, "mode": mode, "warm": warm}
     asked |= {"coordinates": coordinates, "multipliers": multipliers, "word_bits": word_bits}
+    asked |= {"method": method, "multiplier_bound": multiplier_bound}
     target = find_board(board, form.source)
     options = overridden(requested(form), asked, form.source, target)
     outcome = cached_outcome(form, options, progress or _quiet, use_cache=cache)

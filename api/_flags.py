@@ -38,6 +38,8 @@ DESIGN_FLAGS = (
     _flag("--warm", action="store_true", default=None, help="build a warm start in, and use it when solving"),
     _flag("--coordinates", choices=("box", "whitened"), help="force one form of the method"),
     _flag("--word-bits", type=int, metavar="N", help="force the length of coefficients and operands"),
+    _flag("--method", choices=get_args(Method), help="force one method of certified mode"),
+    _flag("--multiplier-bound", metavar="NUMBER|sampled", help="for certified mode: assume this bound on ‖λ*‖₂"),
     _flag("--no-cache", action="store_true", help="design afresh, and keep nothing in the cache"),
 )
 _ENGINE = _flag("--engine", choices=("golden", "rtl"), default="golden", help="the integer model, or the Verilog")
@@ -84,6 +86,17 @@ COMMANDS = (
             _flag("--program", action="store_true", help="load the bitstream onto the attached board"),
             _WAVES,
         ),
+    ),
+    Command(
+        "certify",
+        "prove the design's bounds bit-precisely, down to the circuit",
+        "almforge._certify:command",
+        (
+            _flag("--bound", action="append", default=[], metavar="NAME=VALUE", help="try your own figure for a check"),
+            _flag("--time-limit", type=float, metavar="SECONDS", help="for each run of a solver (60)"),
+            _flag("--no-circuit", action="store_true", help="check the arithmetic alone"),
+        ),
+        empty_reply={"checks": []},
     ),
     Command(
         "simulate",

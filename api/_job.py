@@ -52,7 +52,7 @@ class Job:
         return Core(Saved(self.form, self.options, outcome, board_name), self.board, progress)
 
 
-def read_job(arguments: Namespace, *, takes_instances: bool = False) -> Job:
+def read_job(arguments: Namespace, *, takes_instances: bool = False, doubtful: bool = False) -> Job:
     files = [Path(file) for file in arguments.files]
     designs = [file for file in files if file.suffix.lower() == ".json"]
     if designs and len(files) > 1 and not (takes_instances and designs == files[:1]):
@@ -62,7 +62,7 @@ def read_job(arguments: Namespace, *, takes_instances: bool = False) -> Job:
         check_writable(arguments.output)
     check_waves(getattr(arguments, "waves", None))
 
-    saved = read_saved(designs[0]) if designs else None
+    saved = read_saved(designs[0], doubtful=doubtful) if designs else None
     form = replace(saved.form, source=str(designs[0])) if saved else load(files)
     asked = {key: getattr(arguments, key) for key in KEYS}
     options = overridden(saved.options if saved else requested(form), asked, form.source, board)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any, get_type_hints
 
@@ -29,6 +29,8 @@ class Saved:
     options: Options
     outcome: Outcome
     board_name: str | None = None
+    # Why every command but `certify` refuses the file that this came from.
+    doubt: str = ""
 
 
 def digest(data: Any) -> str:
@@ -46,14 +48,18 @@ def saved_text(saved: Saved) -> str:
         "method": outcome.method,
         "allowed_error": outcome.allowed_error,
         "notes": outcome.notes,
+        "reading": outcome.reading,
         "problem": form_to_json(saved.form),
         "design": design_to_json(outcome.design),
     }
     return json_text(body | {"checksum": digest(body)}, indent=None)
 
 
-def read_saved(path: Path) -> Saved:
-    """Refuses a file that is damaged, edited or newer, or whose formats could overflow."""
+def read_saved(path: Path, *, doubtful: bool = False) -> Saved:
+    """Refuses a file that is damaged, edited or newer, or whose formats could overflow.
+
+    With `doubtful`, an edited file and short formats are only noted, so that `certify` can refute them.
+    """
     source, body = str(path), _read_json(path)
     version = body.get("format_version") if isinstance(body, dict) else None
     if type(version) is not int or version < 1:
@@ -62,10 +68,13 @@ def read_saved(path: Path) -> Saved:
         cause = f"is {version}, which is newer than the {FORMAT_VERSION} that this almforge reads; upgrade almforge"
         raise InputError(source, "format_version", cause)
     try:
-        if body.pop("checksum", None) != digest(body):
+        edited = body.pop("checksum", None) != digest(body)
+        if edited and not doubtful:
             raise InputError(source, "checksum", "does not match: the file was damaged or edited; design it again")
         saved = _parse(body, source)
         _check_against_problem(saved, source)
+        if doubtful:
+            return replace(saved, doubt=_doubt(saved.outcome.design, edited))
         _check_formats(saved.outcome.design, source)
     except InputError:
         raise
@@ -95,6 +104,7 @@ def _parse(body: dict[str, Any], source: str) -> Saved:
         method=dict(body["method"]),
         allowed_error=tuple(map(float, body["allowed_error"])),
         notes=tuple(map(str, body["notes"])),
+        reading=str(body.get("reading", "")),
     )
     device = body["options"]["device"]
     options = Options(**body["options"] | {"device": device and _record(Device, device)})
@@ -114,6 +124,18 @@ def _check_against_problem(saved: Saved, source: str) -> None:
     strays = {word.source for word in design.inputs} - {None, *range(len(form.inputs.names))}
     if strays or len(design.outputs) != len(form.outputs.names):
         raise InputError(source, "design", "does not have the inputs and outputs of its problem; design it again")
+
+
+def _doubt(design: Design, edited: bool) -> str:
+    """Raises one of _MALFORMED for a design that the golden model cannot run at all."""
+    from almforge.analysis.proofs.steps import check_runs
+
+    check_runs(design)
+    try:
+        _check_formats(design, "")
+    except (InputError, ArithmeticError):
+        return "its formats are shorter than its range proof needs"
+    return "it was edited or damaged after it was saved" if edited else ""
 
 
 def _check_formats(design: Design, source: str) -> None:

@@ -23,7 +23,7 @@ class _Rewritten:
     size: int
 
     def sums(self, inputs: Words, operands: Words) -> Words:
-        sums = np.zeros((len(inputs), self.size))
+        sums = np.zeros((len(inputs), self.size), like=operands)
         sums[:, self.rows] = np.add.reduceat(inputs * operands.take(self.columns, axis=1), self.starts, axis=1)
         return sums
 

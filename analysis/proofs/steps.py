@@ -1,0 +1,213 @@
+"""One step of the golden model from any state: on numbers, to find and replay examples, or on symbols, for formulas."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import Any, cast
+
+import numpy as np
+
+from almforge.analysis.proofs.prover import Undecided
+from almforge.golden import terms
+from almforge.golden.arithmetic import ExactProduct
+from almforge.golden.design import INPUT, PREVIOUS_INPUT, Design, Kind, Phase, Role
+from almforge.golden.formats import Format, Words
+from almforge.golden.machine import Machine
+from almforge.golden.symbolic import Symbols
+from almforge.golden.terms import Formula, Term
+
+# By name, a row for each instance: INPUT, PREVIOUS_INPUT, COMMIT, and "block.operand", "block.multiplier" and so on.
+State = dict[str, Words]
+Ranges = dict[str, tuple[list[int], list[int]]]
+
+# 1 where the iteration moves the multipliers before `inner_limit` says so.
+COMMIT = "commit"
+CHECKED_FORMATS = ("accumulator", "value", "multiplier", "difference")
+LONGEST_FORMAT = 256
+_UNLIMITED_BITS = 1000
+_MOST_PASSES = 8
+
+
+class Part(StrEnum):
+    """What runs after the setup."""
+
+    COLD_START = "cold start"
+    WARM_START = "warm start"
+    ITERATION = "iteration"
+    OUTPUT = "output"
+
+
+def parts(design: Design) -> list[Part]:
+    return [part for part in Part if part is not Part.WARM_START or design.warm_start]
+
+
+def run(machine: Machine, part: Part, state: State) -> Machine:
+    """For a machine that has been through its setup on state[INPUT]."""
+    design = machine.design
+    words = {tuple(key.rsplit(".", 1)): array for key, array in state.items() if "." in key}
+    operands = {block: array for (block, name), array in words.items() if name == "operand"}
+    if part is Part.COLD_START:
+        machine.start(design.cold_start)
+    elif part is Part.WARM_START:
+        machine.start(design.warm_start or (), operands | {PREVIOUS_INPUT: state[PREVIOUS_INPUT]})
+    else:
+        machine.operands |= operands
+        for (block, name), array in words.items():
+            machine.state[block][name] = array
+        machine._inner_converged = state[COMMIT][:, 0] > 0
+        machine.iterate() if part is Part.ITERATION else machine.outputs()
+    return machine
+
+
+def state_of(machine: Machine) -> State:
+    """What the next step would start from."""
+    state = {
+        f"{name}.operand": array for name, array in machine.operands.items() if name not in (INPUT, PREVIOUS_INPUT)
+    }
+    for block, kept in machine.state.items():
+        state |= {f"{block}.{name}": array for name, array in kept.items() if not isinstance(name, Role)}
+    commit = (machine._inner_count + 1 >= machine.design.inner_limit) | machine._inner_converged
+    return state | {INPUT: machine.inputs, PREVIOUS_INPUT: machine.operands[INPUT], COMMIT: commit[:, None] * 1}
+
+
+def without_rounding(design: Design) -> Design:
+    """The model takes a design whose output bias is a float for a twin."""
+    return replace(design, output=replace(design.output, bias=design.output.bias.astype(np.float64)))
+
+
+def iterate_exactly(rounded: Machine, state: State, twin: Machine) -> Machine:
+    """Runs the iteration in `twin`, from the same state and the same results of the setup as in `rounded`."""
+    for phase in rounded.design.setup:
+        twin.state[phase.block][phase.role] = rounded.state[phase.block][phase.role]
+    return run(twin, Part.ITERATION, {key: array.astype(np.float64) for key, array in state.items()})
+
+
+def both_iterations(design: Design, state: State) -> tuple[Machine, Machine]:
+    """The golden iteration, and the one that never rounds: exact on symbols, and to float64's precision on arrays."""
+    if isinstance(state[INPUT], Symbols):
+        rounded: Machine = SymbolicMachine(design, state[INPUT])
+        design = rounded.design
+    else:
+        rounded = Machine(unchecked(design), state[INPUT], check=False)
+    twin = Machine(without_rounding(design), state[INPUT].astype(np.float64))
+    return run(rounded, Part.ITERATION, state), iterate_exactly(rounded, state, twin)
+
+
+def unchecked(design: Design, **bits: int) -> Design:
+    """With no limit to the formats that the model checks, but for those given."""
+    widths = dict.fromkeys(CHECKED_FORMATS, _UNLIMITED_BITS) | bits
+    formats = {name: replace(getattr(design.formats, name), bits=width) for name, width in widths.items()}
+    return replace(design, formats=replace(design.formats, **formats))
+
+
+def check_runs(design: Design) -> None:
+    """For a design that no search made: raises ValueError, or whatever the model does, if it is not one at all."""
+    for name, word in vars(design.formats).items():
+        if not 1 <= word.bits <= LONGEST_FORMAT or not 0 <= word.fraction <= LONGEST_FORMAT:
+            raise ValueError(f"the {name} format cannot have {word.bits} bits with a fraction of {word.fraction}")
+    ends = np.array([(word.low, word.high) for word in design.inputs], dtype=np.int64)
+    if (ends[:, 0] > ends[:, 1]).any() or not 2 <= design.formats.operand.bits < 63 or design.iteration_limit < 1:
+        raise ValueError("an input's range, the operand format or the iteration limit cannot be run")
+    machine = Machine(unchecked(design), ends.T, check=False)
+    machine.start(design.cold_start)
+    machine.iterate()
+    machine.outputs()
+    machine.start(design.warm_start or (), {PREVIOUS_INPUT: machine.operands[INPUT]})
+
+
+@dataclass(frozen=True)
+class _Recorder(Format):
+    """Keeps what the model would check, by what the model calls it."""
+
+    seen: dict[str, list[Formula]] = field(default_factory=dict)
+
+    def check(self, name: str, words: Words) -> None:
+        self.seen.setdefault(name, []).extend(Symbols.of(words).formulas.flat)
+
+
+class _SymbolicProduct(ExactProduct):
+    """Formulas need no limbs. The rounding is the model's own."""
+
+    def _limb_sums(self, operands: Words, inputs: Words) -> list[Words]:
+        sums = operands @ self._matrix
+        if self._rewritten:
+            sums += self._rewritten.sums(inputs.take(self._rewritten.words, axis=1), operands)
+        self._accumulator.check(f"a sum of {self._phase.block}", sums)
+        return [sums]
+
+
+class SymbolicMachine(Machine):
+    """The golden machine on symbols."""
+
+    def __init__(self, design: Design, words: Words) -> None:
+        self.recorders = {name: _Recorder(_UNLIMITED_BITS, 0) for name in CHECKED_FORMATS}
+        # By block: the operands that its STEP read.
+        self.read: dict[str, dict[str, Words]] = {}
+        blocks = tuple(
+            replace(block, table=block.table and replace(block.table, knots=as_words(Symbols.of(block.table.knots))))
+            for block in design.blocks
+        )
+        super().__init__(replace(design, blocks=blocks, formats=replace(design.formats, **self.recorders)), words)
+
+    def _value(self, phase: Phase) -> Words:
+        if phase.matrices:
+            self._products[phase] = _SymbolicProduct(self.design, phase)
+        self.read[phase.block] = dict(self.operands)
+        return as_words(Symbols.of(super()._value(phase)))
+
+
+def as_words(symbols: Symbols) -> Words:
+    return cast(Any, symbols)
+
+
+class StateSpace:
+    """Every state that a step can start from, and more: each word is free in its range, whatever the others are.
+
+    Inputs range as the core clamps them, and operands over their whole format. What the elements remember ranges
+    over what any step can leave there, so by induction a whole solve stays inside.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        largest = design.formats.operand.largest
+        low, high = [word.low for word in design.inputs], [word.high for word in design.inputs]
+        self.ranges: Ranges = {INPUT: (low, high), COMMIT: ([int(design.inner_limit <= 1)], [1])}
+        self.ranges[PREVIOUS_INPUT] = low[: design.operand_inputs], high[: design.operand_inputs]
+        for block in design.blocks:
+            if block.kind is not Kind.OUTPUT:
+                self.ranges[f"{block.name}.operand"] = [-largest] * block.size, [largest] * block.size
+        for _ in range(_MOST_PASSES):
+            before = dict(self.ranges)
+            self.machines = {part: self._run_and_widen(part) for part in parts(design)}
+            if self.ranges == before:
+                return
+        raise Undecided("no range was found that holds the state through every iteration")
+
+    def symbols(self) -> State:
+        return {key: as_words(Symbols.free(key, *ends)) for key, ends in self.ranges.items()}
+
+    def point(self, values: Mapping[Term, int]) -> State:
+        """A batch of one. A word that has no value is as near 0 as it can be."""
+        state = {key: np.clip(0, *np.array(ends, dtype=np.int64))[None] for key, ends in self.ranges.items()}
+        for term, value in values.items():
+            (key, index), _, _ = term.detail
+            state[key][0, index] = value
+        return state
+
+    def _run_and_widen(self, part: Part) -> SymbolicMachine:
+        state = self.symbols()
+        machine = SymbolicMachine(self.design, state[INPUT])
+        for key, array in state_of(run(machine, part, state)).items():
+            if "." in key:
+                low, high = zip(*map(terms.span, Symbols.of(array).formulas[0]), strict=True)
+                least, most = self.ranges.get(key, (low, high))
+                self.ranges[key] = list(map(min, least, low)), list(map(max, most, high))
+        return machine
+
+
+def described(design: Design, part: Part, state: State) -> dict[str, Any]:
+    """A batch of one as JSON data, without the words that the part does not read."""
+    unread = {PREVIOUS_INPUT} if part is not Part.WARM_START else set()
+    unread |= {COMMIT} if part is not Part.ITERATION or design.inner_limit <= 1 else set()
+    kept = [INPUT] if part is Part.COLD_START else [key for key in state if key not in unread]
+    return {"step": str(part), "words": {key: state[key][0].tolist() for key in kept}}

@@ -1,0 +1,138 @@
+"""`certify`: the proofs about the arithmetic and those about the circuit, as one list of checks."""
+
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+from almforge._cli import Reply
+from almforge._options import assignments, one_of, whole_number
+from almforge._summary import counted, labelled, table
+from almforge.analysis.options import Progress
+from almforge.analysis.proofs import arithmetic
+from almforge.analysis.proofs.sizes import SIZES
+from almforge.analysis.proofs.steps import LONGEST_FORMAT
+from almforge.golden.checks import Check
+from almforge.problem.errors import InputError, shown
+
+if TYPE_CHECKING:
+    from almforge._core import Core
+
+TIME_LIMIT = 60.0
+_LONGEST_TIME_LIMIT = 1e6
+_LARGEST_BOUND = 1e100
+# Solves in which witnesses are looked for.
+_SOLVES = 50
+_SHOWN_WORDS = 8
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """True when every check is proved. `certificate["step_error"]` gives one by its name."""
+
+    # Each has a name, bound, result ("proved", "refuted" or "unknown"), seconds, claim and method.
+    checks: tuple[Check, ...]
+    # The checks that were not made, each with the reason.
+    left_out: dict[str, str] = field(repr=False)
+    # Why it fell short, or nothing.
+    shortfall: str
+
+    def __bool__(self) -> bool:
+        return not self.shortfall
+
+    def __getitem__(self, name: str) -> Check:
+        return {check.name: check for check in self.checks}[name]
+
+    def __str__(self) -> str:
+        rows = [[one.name, one.bound, one.result, f"{one.seconds:.1f} s", one.method] for one in self.checks]
+        reasons = dict.fromkeys(self.left_out.values())
+        skipped = [
+            f"{', '.join(name for name in self.left_out if self.left_out[name] == why)}: {why}" for why in reasons
+        ]
+        sections = [
+            ("Witnesses", [f"{one.name}: {_example_text(one.witness)}" for one in self.checks if one.witness]),
+            ("Left out", skipped),
+            *(("Refuted", _refutation(one)) for one in self.checks if one.counterexample),
+        ]
+        return f"{table(['check', 'bound', 'result', 'time', 'settled by'], rows, digits=5)}\n\n{labelled(sections)}"
+
+
+@dataclass(frozen=True)
+class Request:
+    bounds: dict[str, float]
+    seconds: float
+    circuit: bool
+
+
+def read_request(source: str, bounds: Any, time_limit: Any, circuit: bool) -> Request:
+    if not isinstance(bounds, Mapping | None):
+        raise InputError(source, "bound", f"expected figures by name, as in step_error=1e-5; found {shown(bounds)}")
+    figures: dict[str, float] = {}
+    for name, value in (bounds or {}).items():
+        key = f"bound {one_of(name, (*SIZES, *arithmetic.FORMATS), source, 'bound')}"
+        figures[name] = _number(value, 0, _LARGEST_BOUND, source, key)
+        if name in arithmetic.FORMATS:
+            whole_number(int(value) if figures[name].is_integer() else value, 1, LONGEST_FORMAT, source, key)
+    seconds = TIME_LIMIT if time_limit is None else _number(time_limit, 1e-3, _LONGEST_TIME_LIMIT, source, "time_limit")
+    return Request(figures, seconds, circuit)
+
+
+def certify(core: "Core", request: Request) -> Certificate:
+    design, saved, progress = core._design, core._saved, core._progress
+    left_out = arithmetic.left_out(design)
+    for name in sorted(request.bounds.keys() & left_out.keys()):
+        raise InputError(saved.form.source, f"bound {name}", f"does not apply: {left_out[name]}")
+
+    words = core._draw_words(_SOLVES if saved.form.inputs.names else 1)
+    checks = arithmetic.check_arithmetic(design, words, request.bounds, seconds=request.seconds, progress=progress)
+
+    failures = [
+        f"{result}: {', '.join(names)}"
+        for result in ("refuted", "unknown")
+        if (names := [check.name for check in checks if check.result == result])
+    ]
+    doubts = [f"{saved.form.source} is not certified, since {saved.doubt}"] if saved.doubt else []
+    return Certificate(tuple(checks), left_out, "; ".join(failures + doubts))
+
+
+def command(arguments: Namespace, progress: Progress) -> Reply:
+    from almforge._job import read_job
+
+    job = read_job(arguments, doubtful=True)
+    given = assignments(arguments.bound, job.form.source, "--bound")
+    bounds = {name: values[0] if len(values) == 1 else values for name, values in given.items()}
+    request = read_request(job.form.source, bounds, arguments.time_limit, not arguments.no_circuit)
+    found = certify(job.core(progress), request)
+    checks = [
+        {key: value for key, value in asdict(check).items() if value is not None or key == "bound"}
+        for check in found.checks
+    ]
+    proved = Counter(check.result for check in found.checks)["proved"]
+    text = f"{job.form.name}: {proved} of {counted(len(checks), 'check')} proved\n\n{found}"
+    return Reply({"checks": checks, "left_out": found.left_out}, text, found.shortfall)
+
+
+def _number(value: Any, least: float, most: float, source: str, key: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or value < least or not value <= most:
+        raise InputError(source, key, f"must be a number from {least:g} to {most:g}, found {shown(value)}")
+    return float(value)
+
+
+def _example_text(example: dict[str, Any]) -> str:
+    if example.get("reached"):
+        return f"{example['replay']}, in iteration {example['reached']} of a real solve"
+    if example.get("step") == "cold start":
+        return f"{example['replay']}, in the cold start"
+    where = f", in one {example['step']} from a state that no input need reach" if "step" in example else ""
+    return f"{example['replay']}{where}"
+
+
+def _refutation(check: Check) -> list[str]:
+    assert check.counterexample is not None
+    lines = [f"{check.name} = {check.bound:.5g}. {check.claim}. But {_example_text(check.counterexample)}."]
+    for name, words in check.counterexample["words"].items():
+        more = f" and {len(words) - _SHOWN_WORDS} more in --json" if len(words) > _SHOWN_WORDS else ""
+        lines.append(f"{name} = {', '.join(map(str, words[:_SHOWN_WORDS]))}{more}")
+    return lines
