@@ -44,7 +44,7 @@ class Board:
         if self.chip.family == "ice40":
             # No LUT RAM here, so even short packets take block RAM.
             left = Resources(whole.luts - BRIDGE_LUTS, whole.dsps, whole.brams - 4)
-            return Device(self.name, left, 16, ((256, 16), (512, 8), (1024, 4), (2048, 2)))
+            return Device(self.name, left, 16, ((256, 16), (512, 8), (1024, 4), (2048, 2)), simple_cells=True)
         return Device(self.name, Resources(whole.luts - BRIDGE_LUTS, whole.dsps, whole.brams - 2))
 
 
