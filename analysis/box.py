@@ -47,7 +47,7 @@ class BoxSettings:
 
 @dataclass(frozen=True, eq=False)
 class _Forces:
-    """A block of rows: its value is gain × (Ay + offset) + shift, and it adds Aᵀ(strength × operand) to the gradient."""
+    """A block of rows: its value is gain × (Ay + offset) + shift, and its gradient is Aᵀ(strength × operand)."""
 
     name: str
     members: Indices
@@ -186,7 +186,7 @@ class Box:
         return (builder.phase(Role.START, VARIABLES, x), *rows)
 
     def _effects(self, step: Floats) -> dict[str, Effect]:
-        """x⁺ is optimal for a gradient off by (D⁻¹ − P)(x⁺ − y), and limits off by A(x⁺ − y) plus each row's residual."""
+        """x⁺ is optimal for a gradient off by (D⁻¹ − P)(x⁺ − y), and limits off by A(x⁺ − y) + the rows' residuals."""
         n, m = len(step), len(self.form.rows.A)
         A = np.where(self._A[1] > 0, self._size, self._A[0])
         effects = {VARIABLES: Effect(np.diag(1 / step) - self._P[0], np.vstack([A, np.zeros((n, n))]), np.sqrt(step))}

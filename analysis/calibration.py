@@ -22,7 +22,7 @@ _ROUNDS = 4
 # The share of the draws that may be left unsolved for being slow, and only if they are at the edge of feasibility.
 _EXCUSED = 0.003
 # The longest run, as a multiple of the tuner's score.
-_PATIENCE = 25
+_PATIENCE = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Calibrated:
 
     twin: Candidate
     iterations: Words
-    # Solved with half the limit to spare.
+    # Solved, with iterations to spare.
     solved: Flags
     errors: Floats
     extremes: Extremes
@@ -56,7 +56,7 @@ def calibrate(plan: Plan, score: float, task: Task) -> Calibrated:
         missed = (~solved[: task.drawn]).sum()
         raise NoDesign(f"{missed} of {task.drawn} feasible instances do not converge within {cap} iterations")
     slowest = int(results.iterations[task.owed(results.iterations, _EXCUSED)].max())
-    limit = min(2 * slowest, max(cap, 2 * int(results.iterations[solved].max()))) + 4
+    limit = min(2 * slowest, cap + slowest // 2) + 4
     errors = twin.solved_errors(task.goal, task.optima, results)
     comfortable = solved & (results.iterations <= slowest)
     return Calibrated(twin.limited(limit), results.iterations, comfortable, errors, calls.extremes)

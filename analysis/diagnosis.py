@@ -71,7 +71,7 @@ def refuse_infeasible(form: StandardForm) -> None:
         names = all_rows(form).names
         guilty = list(dict.fromkeys(names[row] for row in limits.rows[np.abs(result.ineqlin.marginals) > 1e-9]))
         where = " for any input in the range" if form.inputs.names and not form.entries else ""
-        raise Infeasible(f"{form.source}: no point meets all limits{where}; these are in conflict: {_listed(guilty)}")
+        raise Infeasible(form.source, _shortened(guilty), f"no point meets these together{where}")
 
 
 def refuse_unbounded(scaled: Scaled, thetas: Floats) -> None:
@@ -101,10 +101,8 @@ def refuse_unbounded(scaled: Scaled, thetas: Floats) -> None:
             direction = flat @ result.x[: flat.shape[1]]
             moved = np.flatnonzero(np.abs(direction) > 1e-6 * np.abs(direction).max())
             direction = direction * scaled.variables / np.abs(direction * scaled.variables)[moved].max()
-            along = _listed([f"{form.variable_names[j]} = {direction[j]:+.3g}" for j in moved])
-            cause = (
-                f"the objective is unbounded below: it falls for ever in the direction {along}; add a bound or a cost"
-            )
+            along = ", ".join(_shortened([f"{form.variable_names[j]} = {direction[j]:+.3g}" for j in moved]))
+            cause = f"the objective is unbounded below in the direction {along}; add a bound or a cost"
             raise InputError(form.source, "q", cause)
 
 
@@ -167,6 +165,5 @@ def without_limits(form: StandardForm, gone: Flags) -> StandardForm:
     )
 
 
-def _listed(names: list[str]) -> str:
-    more = f", and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(names[:_NAMED]) + more
+def _shortened(names: list[str]) -> list[str]:
+    return names if len(names) <= _NAMED else [*names[:_NAMED], f"{len(names) - _NAMED} more"]

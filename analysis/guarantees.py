@@ -42,7 +42,7 @@ def describe(finished: Finished, check: Check, task: Task, sampler: Sampler) -> 
         single
         if sampler.single
         else (
-            f"inputs like the {check.instances} fresh and deliberately hard feasible instances checked against Clarabel; "
+            f"inputs like the {check.instances} fresh or deliberately hard instances checked against Clarabel; "
             f"the worst used {check.worst_error:.0%} of the bound"
         )
     )

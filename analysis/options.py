@@ -10,6 +10,8 @@ from almforge.golden.resources import Device
 DEFAULT_TOLERANCE = 1e-3
 
 Progress = Callable[[str], None]
+# The methods of certified mode.
+Method = Literal["admm", "pgm", "alm", "accelerated"]
 
 
 class NoDesign(Exception):
@@ -29,6 +31,9 @@ class Options:
     device: Device | None = None
     # Forces the length of coefficients and operands.
     word_bits: int | None = None
+    method: Method | None = None
+    # For certified mode: an assumed bound on the 2-norm of the hard rows' optimal multipliers, or the papers' estimate.
+    multiplier_bound: float | Literal["sampled"] | None = None
 
 
 @dataclass(frozen=True)
@@ -50,3 +55,5 @@ class Outcome:
     allowed_error: tuple[float, ...] = ()
     # Sentences that the user should read.
     notes: tuple[str, ...] = ()
+    # For a certified design: the `Reading` that its proof is checked with, as JSON text.
+    reading: str = ""

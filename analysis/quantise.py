@@ -105,11 +105,12 @@ class Quantiser:
     def _block_scale(self, block: Block, spans: Mapping[str, Span]) -> Scale:
         if block.kind is Kind.SMOOTH:
             low, high = (np.full(block.size, end) for end in force_range(self._plan.smooth[block.name]))
-            return self._spanning(low, np.maximum(high, low + 1e-12))
-        low, high = spans[block.name]
+            high = np.maximum(high, low + 1e-12)
+        else:
+            low, high = spans[block.name]
         if block.kind is Kind.ROW:
             high = np.max([-low, high, self._row_reach(block)], axis=0)
-        elif self._twin.operand_inputs < len(self._twin.inputs) and block.kind is Kind.VARIABLE:
+        elif any(word.target and word.target.segment == block.name for word in self._twin.inputs):
             high = np.maximum(-low, high)
         else:
             return self._spanning(low, high)
@@ -125,7 +126,7 @@ class Quantiser:
                 gain = phase.matrices[INPUT]
                 sizes.append(np.abs(phase.bias + gain @ inputs.center) + np.abs(gain) @ inputs.step * self._reach)
             elif phase.block == block.name and phase.role is Role.STEP:
-                ((segment, matrix),) = phase.matrices.items()
+                segment, matrix = next(iter(phase.matrices.items()))
                 largest = np.abs(matrix)
                 for index, target in self._twin.targets(phase):
                     largest[target.row, target.column] = np.abs(self._entry_ends(index)).max()

@@ -7,7 +7,6 @@ from almforge.analysis.draws import draw, mixtures
 from almforge.analysis.options import NoDesign
 from almforge.analysis.reference import Optima, solve_scaled
 from almforge.analysis.scaling import Scaled
-from almforge.problem.errors import Infeasible
 from almforge.problem.form import Floats
 
 # Seeds of the design's own draws start here, away from any that a user or a test would pick.
@@ -51,8 +50,8 @@ class Sampler:
         if len(feasible):
             return feasible
         if form.entries:
-            raise Infeasible(f"{form.source}: none of the {len(thetas)} instances drawn from the ranges is feasible")
-        raise NoDesign(f"{form.source}: the reference solver found no optimum, so no design could be checked")
+            raise NoDesign(f"none of the {len(thetas)} instances drawn from the ranges is feasible and convex")
+        raise NoDesign("the reference solver found no optimum, so no design could be checked")
 
     def fresh(self, count: int) -> Optima:
         if self._anchors is not None:

@@ -58,6 +58,7 @@ def all_rows(form: StandardForm) -> Rows:
 
 def equilibrate(form: StandardForm) -> Scaled:
     """Balances P and A by Ruiz's sweeps, from a start that is the same in any units, then sizes x and the cost."""
+    form = form if len(form.P) else _with_idle_variable(form)
     P, A = (np.abs(middle) + radius for middle, radius in matrix_limits(form))
     q = magnitude(form.q, form)
     smooth = form.rows.curve != NO_CURVE
@@ -86,6 +87,17 @@ def resized(scaled: Scaled, size: float, slope: float) -> Scaled:
     A = np.abs(matrix_limits(form)[1]).sum(axis=0)
     rows = np.where((form.rows.curve == NO_CURVE) & A.any(axis=1), scaled.rows / size, scaled.rows)
     return Scaled(form, _rescaled(form, variables, rows, cost), variables, rows, cost)
+
+
+def _with_idle_variable(form: StandardForm) -> StandardForm:
+    """Where every variable was fixed, the loop still needs one to work on. Nothing depends on it."""
+    zero, free = (Affine.constant(np.array([value]), len(form.inputs.names)) for value in (0.0, np.inf))
+    rows = replace(form.rows, A=np.zeros((len(form.rows.A), 1)))
+    outputs = replace(form.outputs, matrix=np.zeros((len(form.outputs.names), 1)))
+    bounds = {"x_min": Affine(-free.base, free.gain), "x_max": free}
+    return replace(
+        form, variable_names=("idle",), P=np.eye(1), q=zero, rows=rows, outputs=outputs, successors=None, **bounds
+    )
 
 
 def _or_one(sizes: Floats) -> Floats:

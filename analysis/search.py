@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from almforge.analysis.arrays import latency, with_best_array
 from almforge.analysis.box import Box
+from almforge.analysis.certified.search import choose_certified
 from almforge.analysis.checking import Check, check
 from almforge.analysis.diagnosis import far_limits, implied_limits, out_of_reach, without_limits
 from almforge.analysis.finishing import finish, with_warm_start
@@ -38,8 +39,9 @@ _ROUNDS = 3
 
 def choose_design(form: StandardForm, options: Options, progress: Progress = lambda message: None) -> Outcome:
     """Raises InputError for a request that makes no sense, and Infeasible or NoDesign when the work falls short."""
-    if options.mode == "certified":
-        raise InputError(form.source, "mode", 'certified mode is not available; use "fast"')
+    for key in ("method", "multiplier_bound") if options.mode == "fast" else ():
+        if getattr(options, key) is not None:
+            raise InputError(form.source, key, 'is a setting of mode "certified"')
     if options.coordinates == "whitened" and (form.entries or form.curves):
         raise InputError(form.source, "coordinates", "run-time matrices and smooth terms need box coordinates")
     if any(curve.derivative is None for curve in form.curves):
@@ -47,7 +49,7 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
     # Sums that are split over threads differ in their last bits, and the search could then go another way.
     with threadpool_limits(1):
         try:
-            return _search(form, options, progress)
+            return (choose_certified if options.mode == "certified" else _search)(form, options, progress)
         except NoDesign as error:
             raise NoDesign(f"{form.source}: {error}") from error
 
@@ -55,7 +57,7 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
 def _search(form: StandardForm, options: Options, progress: Progress) -> Outcome:
     scaled = well_scaled(form)
     sampler = Sampler(scaled)
-    progress("solving with Clarabel" if sampler.single else f"solving {sampler.count} instances with Clarabel")
+    progress("Solving with Clarabel" if sampler.single else f"Solving {sampler.count} instances with Clarabel")
     optima = sampler.first()
     task = Task(make_goal(scaled, optima, options), optima, max(sampler.given, sampler.single), len(optima), options)
 
@@ -73,13 +75,13 @@ def _checked_design(
     lean = replace(task.goal.scaled, form=without_limits(form, implied_limits(form, task.optima)))
     tuned = sorted(_tune(lean, task, progress), key=lambda choice: _guess(choice, task.options))
     task = _trimmed(task, tuned[0])
-    progress("choosing thresholds and word lengths")
+    progress("Choosing thresholds and word lengths")
     choice, finished = _fastest(tuned, task)
     for _ in range(_ROUNDS):
         if task.options.warm:
-            progress("choosing the warm start")
+            progress("Choosing the warm start")
             finished = with_warm_start(finished, choice, task, sampler)
-        progress("checking on fresh instances, and hunting for hard ones")
+        progress("Checking on fresh instances, and hunting for hard ones")
         verdict = check(finished.core, task, sampler)
         if verdict.worst_error <= ERROR_SHARE:
             return finished, verdict, task
@@ -92,7 +94,7 @@ def _tune(scaled: Scaled, task: Task, progress: Progress) -> Iterator[Tuned[Any]
     form, coordinates = scaled.form, task.options.coordinates
     budget, most = _TUNING_ONE_INSTANCE if task.drawn == 1 else _TUNING, MOST_ITERATIONS
     if coordinates != "box" and not (form.entries or form.curves):
-        progress("tuning in whitened coordinates")
+        progress("Tuning in whitened coordinates")
         whitened = Whitened(scaled, task.optima)
         choices = tune_whitened(whitened, Tuner(whitened.plan, task, budget, most), task.optima)
         yield from choices
@@ -100,7 +102,7 @@ def _tune(scaled: Scaled, task: Task, progress: Progress) -> Iterator[Tuned[Any]
             # A gradient iteration is rarely more than this much cheaper.
             budget, most = _RIVAL, int(6 * choices[-1].score) + 5
     if coordinates != "whitened":
-        progress("tuning in box coordinates")
+        progress("Tuning in box coordinates")
         box = Box(scaled, task.optima)
         yield from tune_box(box, Tuner(box.plan, task, budget, most))
 
@@ -125,14 +127,14 @@ def _fastest(tuned: list[Tuned[Any]], task: Task) -> tuple[Tuned[Any], Finished]
     finished: list[tuple[float, Tuned[Any], Finished]] = []
     obstacles = []
     for choice in tuned:
-        if finished and _guess(choice, task.options) > min(0.9 * finished[0][0], 3 * _guess(tuned[0], task.options)):
+        if finished and _guess(choice, task.options) > 2.5 * _guess(tuned[0], task.options):
             break
         try:
             done = finish(choice, task)
         except NoDesign as error:
             obstacles.append(error)
             continue
-        finished.append((latency(done.core.design, choice.score, task.options), choice, done))
+        finished.append((done.latency, choice, done))
         finished.sort(key=lambda entry: entry[0])
     if not finished:
         raise obstacles[0]

@@ -16,7 +16,7 @@ from almforge.golden.units import decode, encode
 from almforge.problem.form import Floats
 
 # What one NumPy call costs, in elements: a small batch is not much faster than a large one.
-_OVERHEAD = 3000
+_OVERHEAD = 6000
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +77,6 @@ def work(design: Design, iterations: Words) -> float:
     elements = sum(len(phase.bias) for phase in steps) + len(design.inputs) / 3
     products = sum(matrix.size for phase in steps for matrix in phase.matrices.values())
     each_pass = len(steps) * _OVERHEAD + products / 40
-    return 1.3e-8 * (
+    return 1.5e-8 * (
         float(iterations.sum()) * (elements + products / 200) + float(iterations.max(initial=0)) * each_pass
     )

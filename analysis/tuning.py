@@ -88,7 +88,7 @@ class Tuner(Generic[Settings]):
     def focus(self) -> None:
         """Adds to the trial the instances that the best settings find slowest."""
         task = self._task
-        if task.drawn <= _TYPICAL:
+        if task.drawn <= _TYPICAL or self.budget <= 0:
             return
         each = work(self._plan(self.best.settings).twin, np.full(1000, self.best.typical)) / 1000
         surveyed = task.first(max(int(self.budget / 10 / each), 2 * _TYPICAL))

@@ -45,7 +45,7 @@ class Recipe:
 class Finished:
     recipe: Recipe
     core: Candidate
-    # The 99th percentile, and the latency there by the fixed model.
+    # Of a slow instance, the 99.5th percentile, and the latency there by the fixed model.
     iterations: float
     latency: float
     # The most that the method, and then the rounding, cost any tuning instance, as shares of the allowed error.
@@ -62,7 +62,7 @@ def choose_words(calibrated: Calibrated, table_errors: dict[str, float], task: T
         except TooShort as error:
             search.note(recipe, error)
             continue
-        slow = float(np.quantile(iterations[: task.drawn], 0.99))
+        slow = float(np.quantile(iterations[: task.drawn], 0.995))
         core = shaped(core, slow, task.options)
         time = latency(core.design, slow, task.options)
         return Finished(recipe, core, slow, time, float(calibrated.errors.max()), word_error)
@@ -90,10 +90,11 @@ class _Search:
             for headroom in (1.3, 2.5)
         }
         # The slowest and the least accurate fail first, so most lengths are ruled out on these few.
+        brisk = calibrated.solved & (calibrated.iterations <= np.quantile(calibrated.iterations, 0.99))
         scores = (calibrated.iterations, calibrated.errors)
-        worst = [np.argsort(-score * calibrated.solved, kind="stable")[: len(score) // 25 : 6] for score in scores]
+        worst = [np.argsort(-score * brisk, kind="stable")[: len(score) // 25 : 6] for score in scores]
         quick = np.unique(np.concatenate([*worst, np.arange(min(len(task.optima), _QUICK_INSTANCES))]))
-        self._quick = quick[calibrated.solved[quick]]
+        self._quick = quick[brisk[quick]]
         self.obstacle = ""
 
     def recipes(self) -> Iterator[Recipe]:
@@ -167,6 +168,6 @@ class _Search:
 
 
 def _into_the_tail(added: Floats) -> float:
-    """The worst instance exceeds the 99th percentile by some factor; rarer ones are taken to exceed it as much again."""
+    """The worst instance exceeds the 99th percentile by some factor; rarer ones may exceed it by as much again."""
     worst = float(added.max())
     return worst * min(8.0, worst / max(float(np.quantile(added, 0.99)), 1e-3))

@@ -77,7 +77,7 @@ class ExactProduct(FloatProduct):
         guard = max(1, self._carry_shift)
         dropped = self._phase.shift - guard
         sums = _floor_shift(self._limb_sums(operands, inputs), dropped)
-        if dropped < self._accumulator.bits and np.abs(sums).max() > 1 << (self._accumulator.bits - 1 - dropped):
+        if np.abs(sums).max() > 1 << max(0, self._accumulator.bits - 1 - dropped):
             raise FormatOverflow(f"a sum of {self._phase.block} is past its {self._accumulator.bits} bits")
         if carry is not None:
             sums += carry << (guard - self._carry_shift)
