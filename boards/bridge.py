@@ -15,6 +15,8 @@ from almforge.golden.schedule import timing
 from almforge.golden.storage import design_id
 from almforge.hw.names import identifier
 
+PINS = {"rx": In(1, init=1), "tx": Out(1, init=1), "busy": Out(1)}
+
 
 class BufferedCore(wiring.Component):
     """The emitted core between two packet buffers, so that a solve never stalls and its cycles can be counted.
@@ -109,13 +111,9 @@ class Bridge(wiring.Component):
     end of its reply `busy` is high and `rx` is ignored. Domain `oscillator` sets the bit rate; all else is in `sync`.
     """
 
-    rx: In(1, init=1)
-    tx: Out(1, init=1)
-    busy: Out(1)
-
     def __init__(self, design: Design, *, oscillator_hz: float, baud: float) -> None:
         self._design, self._oscillator_hz, self._baud = design, oscillator_hz, baud
-        super().__init__()
+        super().__init__(PINS)
 
     def elaborate(self, platform: Any) -> Module:
         m = Module()

@@ -131,7 +131,8 @@ def _own_board(given: Any) -> Board:
     try:
         platform = make()
         chip = _chip(platform.device)
-        platform.lookup("uart", 0)
+        if not {"rx", "tx"} <= {getattr(pin, "name", None) for pin in platform.lookup("uart", 0).ios}:
+            raise BoardError("its uart lacks rx or tx")
         if platform.lookup(platform.default_clk).clock is None:
             raise BoardError("its default_clk has no Clock frequency")
     except Exception as error:  # as above

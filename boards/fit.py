@@ -40,7 +40,10 @@ def _needs(design: Design, board: Board) -> Resources:
     core = estimate(design, device)
     # A product that is cut for wider DSP blocks than this chip has is cut again by synthesis.
     blocks = (-(-design.array.dsp_bits // device.dsp_bits)) ** 2
-    buffers = ((len(design.inputs), design.input_bits), (len(design.outputs), design.formats.operand.bits))
+    buffers = [(len(design.inputs), design.input_bits), (len(design.outputs), design.formats.operand.bits)]
+    if not device.simple_cells:
+        # Short packets go into LUT RAM.
+        buffers = [(count, bits) for count, bits in buffers if count > 16]
     brams = sum(
         min(-(-count // depth) * -(-bits // width) for depth, width in device.bram_shapes) for count, bits in buffers
     )

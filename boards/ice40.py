@@ -61,7 +61,7 @@ class Ice40(RoutedFamily):
 
     def make_clocks(self, m: Module, platform: Any, pll: Pll) -> Signal:
         port, locked = platform.request(platform.default_clk, dir="-"), Signal()
-        common = {f"p_{name}": value for name, value in pll.parameters.items()}
+        common: dict[str, Any] = {f"p_{name}": value for name, value in pll.parameters.items()}
         common |= {"p_FEEDBACK_PATH": "SIMPLE", "i_RESETB": 1, "i_BYPASS": 0, "o_LOCK": locked}
         if port.io.metadata[0].name == _PLL_PADS.get(platform.package.upper()):
             # The PLL takes the pad over, and passes the oscillator on through port A.

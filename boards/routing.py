@@ -14,6 +14,7 @@ REPORT_FILE = "nextpnr.json"
 # router1 prints a line for each 1,000 arcs that it routes; router2, one for each pass over the nets.
 _ROUTER1_LINE = re.compile(r"Info:\s+\d+ \|[\d ]+\|[\d ]+\|\s+(\d+)\|")
 _ROUTER2_LINE = re.compile(r"Info:\s+iter=\d+ .*overuse=(\d+)")
+_USAGE_LINE = re.compile(r"Info:\s+(\w+):\s+(\d+)/\s*(\d+)\s+\d+%")
 
 
 class Stuck(Exception):
@@ -31,7 +32,8 @@ class Routed:
 class Watchdog:
     """Raises Stuck when what is left to route has not shrunk by a tenth in PATIENCE lines of the router's log.
 
-    It counts work, not seconds, so a slow machine gives the same bitstream as a fast one.
+    It counts work, not seconds, so a slow machine gives the same bitstream as a fast one. It also ends a run
+    whose cells outnumber the device's, which the estimate before synthesis can miss.
     """
 
     PATIENCE = 150
@@ -42,6 +44,8 @@ class Watchdog:
         self._waited = 0
 
     def __call__(self, line: str) -> None:
+        if (usage := _USAGE_LINE.match(line)) and int(usage[2]) > int(usage[3]):
+            raise ToolError(f"the design takes {usage[2]} {usage[1]} cells of {usage[3]}: use fewer multipliers")
         if match := _ROUTER1_LINE.match(line) or _ROUTER2_LINE.match(line):
             left = int(match[1])
             if self._best is None:

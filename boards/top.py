@@ -1,12 +1,14 @@
 """The top level: the bridge with a board's pads and PLL, or with plain ports for a simulator."""
 
+from contextlib import suppress
 from typing import Any
 
 from amaranth import ClockDomain, Elaboratable, Module, ResetSignal, Signal
+from amaranth.build import ResourceError
 from amaranth.lib import cdc, io, wiring
-from amaranth.lib.wiring import In, Out
+from amaranth.lib.wiring import In
 
-from almforge.boards.bridge import Bridge
+from almforge.boards.bridge import PINS, Bridge
 from almforge.boards.family import Family, Pll
 from almforge.boards.uart import TICKS_PER_BIT
 from almforge.golden.design import Design
@@ -54,21 +56,17 @@ class BoardTop(Elaboratable):
         m.submodules.rx_pad = rx = io.Buffer("i", uart.rx)
         m.submodules.tx_pad = tx = io.Buffer("o", uart.tx)
         m.d.comb += [bridge.rx.eq(rx.i), tx.o.eq(bridge.tx)]
-        if ("led", 0) in platform.resources:
+        # The LED may be missing, or share a pin with the UART.
+        with suppress(ResourceError):
             m.submodules.led_pad = led = io.Buffer("o", platform.request("led", 0, dir="-"))
             m.d.comb += led.o.eq(bridge.busy)
         return m
 
 
 class _SimulatedTop(wiring.Component):
-    oscillator: In(1)
-    rx: In(1, init=1)
-    tx: Out(1, init=1)
-    busy: Out(1)
-
     def __init__(self, design: Design) -> None:
         self._design = design
-        super().__init__()
+        super().__init__(PINS | {"oscillator": In(1)})
 
     def elaborate(self, platform: Any) -> Module:
         m = Module()

@@ -16,13 +16,11 @@ class Pacer(wiring.Component):
     One toggling bit crosses between the domains. Neither clock may be slower than the ticks.
     """
 
-    tick: Out(1)
-
     def __init__(self, *, oscillator_hz: float, baud: float) -> None:
         self._step = round(TICKS_PER_BIT * baud / oscillator_hz * 2**_PHASE_BITS)
         if not 100 <= self._step <= 2**_PHASE_BITS:
             raise ValueError(f"an oscillator of {oscillator_hz:g} Hz cannot make {baud:g} baud")
-        super().__init__()
+        super().__init__({"tick": Out(1)})
 
     def elaborate(self, platform: Any) -> Module:
         m = Module()
@@ -37,10 +35,8 @@ class Pacer(wiring.Component):
 class Receiver(wiring.Component):
     """Samples each bit at its middle. `valid` is high for one cycle; a byte with no stop bit is dropped."""
 
-    line: In(1, init=1)
-    tick: In(1)
-    data: Out(8)
-    valid: Out(1)
+    def __init__(self) -> None:
+        super().__init__({"line": In(1, init=1), "tick": In(1), "data": Out(8), "valid": Out(1)})
 
     def elaborate(self, platform: Any) -> Module:
         m = Module()
@@ -69,9 +65,8 @@ class Receiver(wiring.Component):
 class Transmitter(wiring.Component):
     """`bytes.ready` is high once the stop bit of the last byte has begun."""
 
-    bytes: In(stream.Signature(8))
-    tick: In(1)
-    line: Out(1, init=1)
+    def __init__(self) -> None:
+        super().__init__({"bytes": In(stream.Signature(8)), "tick": In(1), "line": Out(1, init=1)})
 
     def elaborate(self, platform: Any) -> Module:
         m = Module()

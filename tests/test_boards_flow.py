@@ -28,6 +28,7 @@ from almforge.sim.emulator import emulate
 
 TINY = random_design(0, "fused", bits=(12, 14), array=Array(1, 1, 16), warm=False, name="tiny ✓")
 ULX3S = BOARDS["ulx3s-12f"]
+LED_ON_UART_PIN = "amaranth_boards.colorlight_5a75b_r7_0:Colorlight_5A75B_R70Platform"
 
 # Quick to route, with what Yosys' own script for iCE40 gets wrong: two registers after a product, and a narrow ROM.
 ONE_MULTIPLIER = f"""
@@ -246,6 +247,12 @@ def test_the_watchdog_lets_a_slow_router_finish():
             watch(f"Info:     iter={step} wires=9 overused=9 overuse={45 + step % 3} archfail=NA")
 
 
+def test_a_netlist_too_large_for_the_device_is_named():
+    Watchdog(print)("Info: \t         ICESTORM_LC:    5280/   5280   100%")
+    with pytest.raises(ToolError, match="5301 ICESTORM_LC cells of 5280"):
+        Watchdog(print)("Info: \t         ICESTORM_LC:    5301/   5280   100%")
+
+
 def test_a_silent_tool_is_stopped_and_a_missing_one_named(mock_flow, monkeypatch, tmp_path):
     monkeypatch.setattr(tools, "SILENCE_LIMIT_SECONDS", 0.2)
     mock_flow("YOSYS", "time.sleep(60)")
@@ -280,7 +287,7 @@ def test_a_design_that_cannot_fit_is_refused_with_what_would(tmp_path):
     check_fit(replace(large, array=Array(1, int(re.search(r"budget of (\d+)", str(caught.value))[1]))), ULX3S)
 
 
-@pytest.mark.parametrize("board", [*BOARDS, "amaranth_boards.versa_ecp5:VersaECP5Platform", IcepiZero1_3Platform()])
+@pytest.mark.parametrize("board", [*BOARDS, LED_ON_UART_PIN, IcepiZero1_3Platform()])
 def test_every_board_has_its_pins_and_a_legal_pll(mock_flow, tmp_path, board):
     board = find_board(board)
     family = FAMILIES[board.chip.family]
