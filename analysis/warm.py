@@ -36,7 +36,9 @@ def shifts(scaled: Scaled, members: Indices, warm: WarmStart) -> tuple[Floats, F
     if warm.shifted and successors is not None:
         later = np.where(successors.variables < 0, -1, successors.variables + len(successors.rows))
         place = {int(row): k for k, row in enumerate(members)}
-        source = np.array([place.get(int(row), k) for k, row in enumerate(np.append(successors.rows, later)[members])])
+        source = np.array(
+            [place.get(int(row), k) for k, row in enumerate(np.append(successors.rows, later)[members])], dtype=int
+        )
     unit = np.concatenate([scaled.rows, 1 / scaled.variables])[members]
     picks, ratio = np.eye(len(members))[source], (unit / unit[source])[:, None]
     return picks * ratio, picks / ratio

@@ -38,7 +38,7 @@ DESIGN_FLAGS = (
     _flag("--warm", action="store_true", default=None, help="build a warm start in, and use it when solving"),
     _flag("--coordinates", choices=("box", "whitened"), help="force one form of the method"),
     _flag("--word-bits", type=int, metavar="N", help="force the length of coefficients and operands"),
-    _flag("--method", choices=get_args(Method), help="force one method of certified mode"),
+    _flag("--method", choices=("admm", "pgm", "alm", "accelerated"), help="force one method of certified mode"),
     _flag("--multiplier-bound", metavar="NUMBER|sampled", help="for certified mode: assume this bound on ‖λ*‖₂"),
     _flag("--no-cache", action="store_true", help="design afresh, and keep nothing in the cache"),
 )
@@ -93,7 +93,7 @@ COMMANDS = (
         "almforge._certify:command",
         (
             _flag("--bound", action="append", default=[], metavar="NAME=VALUE", help="try your own figure for a check"),
-            _flag("--time-limit", type=float, metavar="SECONDS", help="for each run of a solver (60)"),
+            _flag("--time-limit", type=float, metavar="SECONDS", help="for each run of a solver (120)"),
             _flag("--no-circuit", action="store_true", help="check the arithmetic alone"),
         ),
         empty_reply={"checks": []},

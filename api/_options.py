@@ -1,10 +1,11 @@
 """From what a user asks, as flags or as keywords, to checked `Options`."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
-from almforge.analysis.options import DEFAULT_TOLERANCE, Options
+from almforge.analysis.options import DEFAULT_TOLERANCE, Method, Options
 from almforge.boards import catalog
 from almforge.boards.catalog import Board
 from almforge.problem.errors import InputError, shown, suggestion
@@ -12,10 +13,11 @@ from almforge.problem.form import StandardForm
 from almforge.problem.load import REQUEST_KEYS, read_request
 from almforge.problem.table import Table
 
-KEYS = (*REQUEST_KEYS, "coordinates", "multipliers", "word_bits")
+KEYS = (*REQUEST_KEYS, "coordinates", "multipliers", "word_bits", "method", "multiplier_bound")
 MOST_MULTIPLIERS = 65_536
 LARGEST_SEED = 2**31 - 1
 MOST_SOLVES = 1_000_000
+LARGEST_MULTIPLIER = 1e30
 SHORTEST_WORD, LONGEST_WORD = 6, 60
 
 
@@ -46,9 +48,23 @@ def overridden(base: Options, asked: Mapping[str, Any], source: str, board: Boar
         changes["multipliers"] = keys.count("multipliers", MOST_MULTIPLIERS)
     if "word_bits" in keys:
         changes["word_bits"] = whole_number(asked["word_bits"], SHORTEST_WORD, LONGEST_WORD, source, "word_bits")
+    if "method" in keys:
+        changes["method"] = keys.choice("method", get_args(Method))
+    if "multiplier_bound" in keys:
+        changes["multiplier_bound"] = _multiplier_bound(asked["multiplier_bound"], source)
     if board:
         changes["device"] = board.device
     return replace(base, **changes)
+
+
+def _multiplier_bound(value: Any, source: str) -> float | str:
+    if isinstance(value, str) and value == "sampled":
+        return value
+    with suppress(TypeError, ValueError, OverflowError):
+        if not isinstance(value, bool) and 0 <= float(value) <= LARGEST_MULTIPLIER:
+            return float(value)
+    cause = f'must be "sampled" or a number from 0 to {LARGEST_MULTIPLIER:g}, found {shown(value)}'
+    raise InputError(source, "multiplier_bound", cause)
 
 
 def whole_number(value: Any, least: int, most: int, source: str, key: str) -> int:

@@ -45,6 +45,14 @@ class Role(StrEnum):
     STEP = "step"  # an iteration, or the outputs
 
 
+class Writes(StrEnum):
+    """The iterations in which a VARIABLE takes its new point. In the others it keeps its operand."""
+
+    ALWAYS = "always"
+    ON_COMMIT = "on_commit"  # those that update the multipliers
+    AT_END = "at_end"  # the last of those, which `outer_limit` sets
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Linear interpolation between `knots`, which stand at low, low + 2^shift, low + 2 × 2^shift and so on."""
@@ -82,6 +90,12 @@ class Block:
     # A STEP adds multiplier ÷ 2^carry_shift to the sum of a ROW or REFLECTED element, before rounding.
     carry_shift: int = 0
     table: Table | None = None
+    # A VARIABLE that does not always write has a START and no momentum, and is left out of the inner test.
+    writes: Writes = Writes.ALWAYS
+
+    @property
+    def in_inner_test(self) -> bool:
+        return self.kind is Kind.VARIABLE and self.writes is Writes.ALWAYS
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +195,8 @@ class Design:
     inner_shift: int | None = None
     # Run-time limits with lower − upper above this are crossed, which pins their element.
     crossing_slack: int = 0
+    # The solve ends, as if its exit test had passed, with this update of the multipliers. It needs inner_limit > 1.
+    outer_limit: int | None = None
     _by_name: dict[str, Block] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:

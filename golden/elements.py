@@ -4,7 +4,7 @@ An element is *pinned* when it rests on a limit of the design rather than of the
 a pinned element is never `solved`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -45,6 +45,11 @@ def descend(block: Block, value: Words, lower: Words, upper: Words, state: dict[
     if block.threshold is not None:
         update.residual = point - state["operand"]
     return update
+
+
+def hold(update: Update, state: dict[str, Words], writes: Words) -> Update:
+    """The instances that do not write keep their operand. Their residual is still that of the new point."""
+    return replace(update, operand=np.where(writes[:, None], update.operand, state["operand"]))
 
 
 def push(block: Block, value: Words, lower: Words, upper: Words, state: dict[str, Words], commit: Words) -> Update:

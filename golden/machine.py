@@ -7,7 +7,7 @@ import numpy as np
 
 from almforge.golden import elements
 from almforge.golden.arithmetic import ExactProduct, FloatProduct, is_exact
-from almforge.golden.design import INPUT, Block, Design, Kind, Phase, Role, Stage
+from almforge.golden.design import INPUT, Block, Design, Kind, Phase, Role, Stage, Writes
 from almforge.golden.formats import Words, clamp, saturate
 
 
@@ -44,6 +44,7 @@ class Machine:
         self.verdict: Verdict | None = None
         self._inner_count = np.zeros(len(words), dtype=np.int64)
         self._inner_converged = np.zeros(len(words), dtype=bool)
+        self.outer_count = np.zeros(len(words), dtype=np.int64)
 
         for phase in design.setup:
             self.state[phase.block][phase.role] = self._value(phase)
@@ -60,18 +61,25 @@ class Machine:
         commit = (self._inner_count + 1 >= design.inner_limit) | self._inner_converged
         verdict = Verdict({}, np.ones_like(commit), np.zeros_like(commit))
         inner_converged = ~commit & (design.inner_shift is not None)
+        ending = commit & (self.outer_count + 1 == (design.outer_limit or 0))
         for stage in design.loop:
             values = [(design.block(phase.block), self._value(phase)) for phase in stage]
             for block, value in values:
                 update = self._step(block, value, commit)
+                if block.writes is not Writes.ALWAYS:
+                    writes = commit if block.writes is Writes.ON_COMMIT else ending
+                    update = elements.hold(update, self.state[block.name], writes)
                 verdict.pinned |= self._store(block, update)
                 if block.threshold is None or update.residual is None:
                     continue
                 size = np.abs(update.residual)
                 verdict.residuals[block.name] = update.residual
                 verdict.converged &= (size <= block.threshold).all(axis=1)
-                if block.kind is Kind.VARIABLE and design.inner_shift is not None:
+                if block.in_inner_test and design.inner_shift is not None:
                     inner_converged &= (size <= block.threshold * (1 << design.inner_shift)).all(axis=1)
+        if design.outer_limit is not None:
+            verdict.converged |= ending
+            self.outer_count = self.outer_count + commit
         self._inner_count = np.where(commit, 0, self._inner_count + 1)
         self._inner_converged = inner_converged
         self.verdict = verdict
@@ -88,7 +96,7 @@ class Machine:
         """Drops the other instances from the batch."""
         self.inputs, self.out_of_range = self.inputs[instances], self.out_of_range[instances]
         self.instances, self._inner_count = self.instances[instances], self._inner_count[instances]
-        self._inner_converged = self._inner_converged[instances]
+        self._inner_converged, self.outer_count = self._inner_converged[instances], self.outer_count[instances]
         for arrays in (self.operands, *self.state.values()):
             arrays.update({name: array[instances] for name, array in arrays.items()})
 

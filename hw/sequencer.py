@@ -59,6 +59,7 @@ class Judge(wiring.Component):
 
     Flags count up to and including the cycle of `judge`. In the cycle after it `finish` is high if no element `failed`
     or the limit is reached, and `converged`, `ended_pinned`, `iterations` and the next iteration's `commit` are new.
+    `ending` is high with the commit that reaches the outer limit, and no element counts as failed in that iteration.
     """
 
     def __init__(self, design: Design) -> None:
@@ -66,7 +67,7 @@ class Judge(wiring.Component):
         super().__init__(
             {
                 **{name: In(1) for name in ("start", "judge", "failed", "inner_failed", "pinned")},
-                **{name: Out(1) for name in ("finish", "converged", "ended_pinned", "commit")},
+                **{name: Out(1) for name in ("finish", "converged", "ended_pinned", "commit", "ending")},
                 "iterations": Out(design.iteration_bits),
             }
         )
@@ -77,6 +78,8 @@ class Judge(wiring.Component):
         # The judge has many cycles to get ready, so the start need not come from afar in one.
         start = register(m, self.start, "started")
         failed, pinned = self._gathered(m, self.failed, start), self._gathered(m, self.pinned, start)
+        if design.outer_limit is not None:
+            failed = failed & ~self._count_rounds(m, start, design.outer_limit)
         at_limit = register(m, self.iterations == design.iteration_limit - 1, "at_limit")
         m.d.sync += self.finish.eq(self.judge & (~failed | at_limit))
         with m.If(start):
@@ -95,6 +98,16 @@ class Judge(wiring.Component):
         with m.Elif(self.judge):
             m.d.sync += [count.eq(count + 1), self.commit.eq((count == design.inner_limit - 2) | settled)]
         return m
+
+    def _count_rounds(self, m: Module, start: Signal, limit: int) -> Signal:
+        """An iteration lasts several cycles, and the one after a commit is no commit: the count has time to settle."""
+        rounds = Signal(range(limit + 1))
+        with m.If(start):
+            m.d.sync += rounds.eq(0)
+        with m.Elif(self.judge & self.commit):
+            m.d.sync += rounds.eq(rounds + 1)
+        m.d.comb += self.ending.eq(self.commit & register(m, rounds == limit - 1, "last_round"))
+        return self.ending
 
     def _gathered(self, m: Module, flag: Signal, start: Signal) -> Signal:
         """Whether the flag has been high in this iteration, this cycle included."""

@@ -1,12 +1,12 @@
 """The element unit: a block's constants and state, around the arithmetic of its kind."""
 
 import numpy as np
-from amaranth import Cat, Const, Module, Mux, Value, signed
+from amaranth import Cat, Const, Module, Mux, Signal, Value, signed
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from almforge.golden import pipeline
-from almforge.golden.design import Block, Design, Kind, Role
+from almforge.golden.design import Block, Design, Kind, Role, Writes
 from almforge.golden.formats import Words
 from almforge.golden.pipeline import LIMIT_LATENCY, READ_LATENCY
 from almforge.hw.arithmetic import saturated
@@ -38,7 +38,7 @@ class ElementUnit(wiring.Component):
             {
                 "instruction": In(program.layout),
                 "value": In(signed(formats.value.bits)),
-                **{name: In(1) for name in ("kill", "commit")},
+                **{name: In(1) for name in ("kill", "commit", "ending")},
                 "offset": Out(signed(formats.value.bits)),
                 "carry": Out(signed(formats.multiplier.bits + carry_bits(design))),
                 "operand": Out(signed(formats.operand.bits)),
@@ -106,10 +106,23 @@ class _Builder:
             ]
             operand = momentum.operand
             self.pins.append((momentum.cut, latency))
+        elif block.writes is not Writes.ALWAYS:
+            return self.held(clamp.point)
         else:
             operand = self.saturate(clamp.point)
         if block.threshold is not None:
             self.test(clamp.point - self.recall("last_operand", self.state("operands", operand, latency), 1))
+        return operand
+
+    def held(self, point: Value) -> Value:
+        """The operand of a VARIABLE that keeps it through the iterations in which it does not write."""
+        ports, taken = self.ports, Signal(signed(self.value_bits))
+        operand = self.saturate(taken)
+        before = self.recall("last_operand", self.state("operands", operand, ports.latency), 1)
+        writes = ports.commit if self.block.writes is Writes.ON_COMMIT else ports.ending
+        self.m.d.comb += taken.eq(Mux(writes | self.starting[1], point, before))
+        if self.block.threshold is not None:
+            self.test(point - before)
         return operand
 
     def row(self) -> Value:
@@ -167,7 +180,7 @@ class _Builder:
         residual = register(m, difference, "residual")
         threshold = self.lookup("test", {"threshold": block.threshold}, cycle)["threshold"]
         shifts = {"failed": 0}
-        if block.kind is Kind.VARIABLE and self.design.inner_shift is not None:
+        if block.in_inner_test and self.design.inner_shift is not None:
             shifts["inner_failed"] = self.design.inner_shift
         for flag, shift in shifts.items():
             bits = shape_of(block.threshold).width + 1 + shift

@@ -1,0 +1,91 @@
+"""What a certified design promises: each claim, its number, and what it assumes."""
+
+from typing import Literal
+
+import numpy as np
+
+from almforge.analysis.certified.enclosure import Enclosure
+from almforge.analysis.certified.fitting import Fit, Target
+from almforge.analysis.guarantees import structural_guarantees
+from almforge.analysis.options import DEFAULT_TOLERANCE, Guarantee, Options, Outcome
+from almforge.analysis.plan import VARIABLES
+from almforge.problem.curves import BUILT_IN
+from almforge.problem.form import StandardForm
+
+
+def describe(
+    form: StandardForm, found: Fit, target: Target, options: Options, stated: float | None, samples: int
+) -> Outcome:
+    """`stated` is the bound on the multipliers that the search assumed, from the user or from `samples` instances."""
+    design, proof, bounds = found.design, found.proof, found.proof.bounds
+    assumed = stated is not None and proof.multipliers is not None
+    basis: Literal["proved", "sampled"] = "sampled" if assumed and options.multiplier_bound == "sampled" else "proved"
+    data = _data_assumptions(form)
+    assumes, guarantees = data, structural_guarantees(design)
+    if assumed:
+        source = f"1.2 times the largest in {samples} sampled instances" if basis == "sampled" else "as stated"
+        assumes = (
+            f"a feasible instance whose hard rows' multipliers have a 2-norm of at most {stated:.4g} ({source}); {data}"
+        )
+    elif proof.multipliers is not None and proof.multipliers.any():
+        claim = "Every instance is feasible, with optimal multipliers of a 2-norm at most this"
+        guarantees.append(Guarantee(claim, float(proof.multipliers.max()), "proved", data))
+
+    ends = "ends by its own tests, and never as max_iter," if assumed else "ends solved"
+    guarantees.append(Guarantee(f"Every instance {ends} within this many iterations", proof.iterations, "proved", data))
+    if target.accuracy is None:
+        claim = "Each variable of a solved result is within this share of its scale from the optimum"
+        guarantees.append(
+            Guarantee(claim, target.share(bounds) * (options.tolerance or DEFAULT_TOLERANCE), basis, assumes)
+        )
+    else:
+        guarantees.append(
+            Guarantee("A solved result's objective is within this of the optimum", bounds.objective, basis, assumes)
+        )
+        if np.isinf(form.rows.weight).any():
+            claim = "The 2-norm of a solved result's violations is within this"
+            guarantees.append(Guarantee(claim, bounds.violation, basis, assumes))
+    if np.isfinite(bounds.outputs).all():
+        claim = "No variable of a solved result is further than this from the optimum, in its own units"
+        guarantees.append(Guarantee(claim, float(bounds.outputs.max()), basis, assumes))
+
+    method = {"method": found.reading.method, **found.layout.plan.method, "iteration_limit": design.iteration_limit}
+    if design.outer_limit:
+        method |= {"outer_limit": design.outer_limit, "inner_limit": design.inner_limit}
+    if assumed and stated is not None:
+        method["multiplier_bound"] = stated
+    whole = sum(bounds.terms.values())
+    shares = ", ".join(
+        f"{term} {size / whole:.0%}" for term, size in sorted(bounds.terms.items(), key=lambda item: -item[1])
+    )
+    notes = (f"The error budget goes to {shares}.", *_working_ranges(form, found))
+    allowed = tuple(target.outputs.tolist()) if target.accuracy is None else ()
+    return Outcome(design, tuple(guarantees), method, allowed, notes, found.reading.to_json())
+
+
+def _data_assumptions(form: StandardForm) -> str:
+    parts = ["inputs in range"]
+    if form.plant:
+        parts.append("the problem as sampled and condensed in float64")
+    if Enclosure(form).convexity(None) is None and (form.P.any() or any(entry.matrix == "P" for entry in form.entries)):
+        parts.append("P positive semidefinite")
+    parts += [
+        f"the derivative and curvature given for {curve.name}" for curve in form.curves if curve.name not in BUILT_IN
+    ]
+    return ", and ".join(parts)
+
+
+def _working_ranges(form: StandardForm, found: Fit) -> list[str]:
+    if VARIABLES not in found.reading.operands:
+        return []
+    block, scale = found.design.block(VARIABLES), found.reading.operands[VARIABLES]
+    largest = np.full(block.size, found.design.formats.operand.largest)
+    low, high = (
+        scale.numbers(sign * largest if end is None else end) for sign, end in ((-1, block.lower), (1, block.upper))
+    )
+    unbounded = np.flatnonzero(np.isinf(form.x_min.base) | np.isinf(form.x_max.base))
+    ranges = [f"{form.variable_names[j]} in [{low[j]:.4g}, {high[j]:.4g}]" for j in unbounded[:4]]
+    more = f", and {len(unbounded) - 4} more" if len(unbounded) > 4 else ""
+    return (
+        [f"Working ranges of unbounded variables, which hold the optimum: {', '.join(ranges)}{more}."] if ranges else []
+    )
