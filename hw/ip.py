@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib import resources
 from typing import Any
 
@@ -26,6 +27,7 @@ from almforge.hw.verilog import core_verilog, to_verilog
 # An event-driven simulator runs a few thousand cycles a second, and the testbench holds three cores.
 _MOST_VECTORS = 8
 _VECTOR_CYCLES = 10_000
+_LONGEST_VECTOR_ITERATIONS = 100_000
 _TEMPLATES = {".h": "driver.h.j2", ".core": "fusesoc.core.j2", ".md": "datasheet.md.j2", "_tb.v": "testbench.v.j2"}
 
 
@@ -95,14 +97,15 @@ def _vectors(design: Design, words: Words) -> list[dict[str, Any]]:
     """Instances in turn, with what the golden model makes of each. The last is out of range, if that is cheap."""
     low, high = np.array([(word.low, word.high) for word in design.inputs]).T
     words = np.asarray(words)[: 4 * _MOST_VECTORS] if len(words) else np.clip(0, low, high)[None]
-    cold = solve(design, words)
-    order = np.lexsort((cold.cycles > _VECTOR_CYCLES // 2, cold.status != Status.SOLVED))[: _MOST_VECTORS - 1]
-    beyond = words[order[0]].copy()
-    beyond[0] = high[0] + 1
-    words = np.vstack([words[order], beyond])
+    beyond = np.array([[high[0] + 1, *words[0, 1:]]])
+    quick = _VECTOR_CYCLES // (2 * timing(design).iteration) + 1
+    chosen = _ending_within(design, words, quick)[: _MOST_VECTORS - 1]
+    if not len(chosen):
+        chosen = _ending_within(design, words[:4], _LONGEST_VECTOR_ITERATIONS)[:1]
+    words = np.vstack([chosen, _ending_within(design, beyond, quick)])
     warm = [design.warm_start is not None and index % 3 > 0 for index in range(len(words))]
     results = solve_in_turn(design, words, warm)
-    count = max(1, int(np.searchsorted(np.cumsum(results.cycles), _VECTOR_CYCLES)))
+    count = min(len(words), max(1, int(np.searchsorted(np.cumsum(results.cycles), _VECTOR_CYCLES))))
     return [
         {
             "warm": int(warm[index]),
@@ -114,12 +117,20 @@ def _vectors(design: Design, words: Words) -> list[dict[str, Any]]:
     ]
 
 
+def _ending_within(design: Design, words: Words, iterations: int) -> Words:
+    """The instances that end so soon from cold, the solved ones first."""
+    cold = solve(replace(design, iteration_limit=min(design.iteration_limit, iterations + 1)), words)
+    order = np.argsort(cold.status != Status.SOLVED, kind="stable")
+    return words[order[cold.iterations[order] <= iterations]]
+
+
 def _distinct_labels(names: Sequence[str]) -> list[str]:
     """Endings for C identifiers: x0[2] gives x0_2."""
     labels: dict[str, None] = {}
     for index, name in enumerate(names):
         label = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:64] or str(index)
-        while label in labels:
+        # NAME_OUT_OF_RANGE is a status.
+        while label in labels or label == "OF_RANGE":
             label += f"_{index}"
         labels[label] = None
     return list(labels)

@@ -125,5 +125,5 @@ def _hard_instances(design: Design, ordinary: Case | None, rng: np.random.Genera
         return
     yield "the highest corner", high
     for number in range(_RANDOM_CORNERS):
-        yield f"random corner {number}", np.where(rng.integers(2, size=len(low)), low, high)
-    yield "every input word at an extreme of the port", np.where(rng.integers(2, size=len(low)), -largest - 1, largest)
+        yield f"random corner {number}", low + (high - low) * rng.integers(2, size=len(low))
+    yield "every input word at an extreme of the port", rng.choice([-largest - 1, largest], len(low))

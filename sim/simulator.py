@@ -155,7 +155,14 @@ def _compile_model(tools: Toolchain, folder: Path, runtime: Path, flags: list[st
         (model / "once.cpp").write_text(_includes(once))
         run_tool([*_compiler(tools), "-O0", "-c", "once.cpp"], model)
         objects.append(model / "once.o")
-    libraries = [f"-L{config.libs_dir}", "-Xlinker", "-rpath", "-Xlinker", config.libs_dir, "-lcocotbvpi_verilator"]
+    libraries = [
+        f"-L{config.libs_dir}",
+        "-Xlinker",
+        "-rpath",
+        "-Xlinker",
+        str(config.libs_dir),
+        "-lcocotbvpi_verilator",
+    ]
     if sys.platform == "darwin":
         libraries.append("-Wl,-undefined,dynamic_lookup")
     run_tool([*_compiler(tools), *flags, f"-I{runtime}", "-c", "all.cpp"], model)

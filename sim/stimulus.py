@@ -32,7 +32,7 @@ def plan(design: Design, words: Words, *, cycle_budget: int = CYCLE_BUDGET) -> P
     rng = np.random.default_rng(0)
     instances = choose_instances(design, words, cycle_budget, rng)
     ordinary, long = instances.ordinary, instances.too_long
-    cases = []
+    cases: list[Case] = []
     for case in instances.affordable:
         cases.append(driven(case, warm=bool(cases and rng.integers(2))))
         if ordinary and case.expected.status != Status.SOLVED and ordinary.expected.cycles <= cycle_budget // 100:

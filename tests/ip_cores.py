@@ -79,7 +79,7 @@ def core(kind):
     outputs[0] = replace(outputs[0], low=0.29, high=0.31)
     if kind == "wide":
         inputs = [replace(word, name=HOSTILE, source=len(inputs) - 1 - word.source) for word in inputs]
-        outputs = [replace(word, name=("", "int", HOSTILE)[i % 3]) for i, word in enumerate(outputs)]
+        outputs = [replace(word, name=("", "OF_RANGE", HOSTILE)[i % 3]) for i, word in enumerate(outputs)]
     design = replace(design, inputs=tuple(inputs), outputs=tuple(outputs))
     guarantees = [{"claim": name, "bound": 0.001, "basis": "sampled", "assumes": name}]
     return Core(design, ip_files(design, guarantees, random_words(design, 4, seed=1).repeat(2, axis=0)))

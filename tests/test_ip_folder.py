@@ -2,12 +2,14 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import ip_cores
 import pytest
+from random_designs import random_design, random_words
 
-from almforge.hw.ip import render
+from almforge.hw import ip
 
 needs_icarus = pytest.mark.skipif(not shutil.which("iverilog"), reason="Icarus Verilog (iverilog) is not installed")
 
@@ -16,9 +18,9 @@ def run(folder, *command):
     return subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
-def icarus(folder, *tops):
+def icarus(folder, top, language="2005"):
     sources = sorted(file.name for file in folder.glob("*.v"))
-    compiled = run(folder, "iverilog", "-g2005", *(f"-s{top}" for top in tops), "-o", "tb", *sources)
+    compiled = run(folder, "iverilog", f"-g{language}", "-s", top, "-o", "tb", *sources)
     assert (compiled.returncode, compiled.stdout) == (0, "")
     return run(folder, "vvp", "tb")
 
@@ -45,18 +47,27 @@ def test_hostile_text_stays_text_in_the_datasheet():
 
 def test_the_manual_shows_the_register_table_and_the_codes():
     manual = (Path(__file__).parent.parent / "docs" / "ip.md").read_text(encoding="utf-8")
-    assert render("registers.md.j2") in manual
-    assert render("codes.md.j2") in manual
+    assert ip.render("registers.md.j2") in manual
+    assert ip.render("codes.md.j2") in manual
 
 
 @needs_icarus
 @pytest.mark.parametrize("kind", ip_cores.KINDS)
-def test_the_testbench_passes_beside_another_core(tmp_path, kind):
+@pytest.mark.parametrize("language", ["2005", "2012"])
+def test_the_testbench_passes_beside_another_core(tmp_path, kind, language):
     for other in ip_cores.KINDS:
         ip_cores.core(other).write(tmp_path)
-    result = icarus(tmp_path, f"{ip_cores.core(kind).name}_tb")
+    result = icarus(tmp_path, f"{ip_cores.core(kind).name}_tb", language)
     assert result.returncode == 0
     assert "PASS: 8 solves" in result.stdout
+
+
+@needs_icarus
+def test_the_testbench_holds_one_solve_where_all_are_long(tmp_path, monkeypatch):
+    monkeypatch.setattr(ip, "_VECTOR_CYCLES", 1)
+    design = replace(random_design(4, "rows", bits=(12, 14), warm=False), iteration_limit=2**40)
+    ip_cores.Core(design, ip.ip_files(design, [], random_words(design, 8))).write(tmp_path)
+    assert "PASS: 1 solves" in icarus(tmp_path, "random_tb").stdout
 
 
 @needs_icarus

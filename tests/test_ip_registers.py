@@ -106,7 +106,7 @@ def test_start_abandons_a_running_solve_at_any_moment(core, bus):
     words = core.instances(3)[0]
     [expected], cycles = core.expected(words[2:], [False]), int(solve(core.design, words[:1]).cycles[0])
     changed = [["write", INPUTS + bus.size * i, word, bus.size] for i, word in enumerate(words[2].tolist())]
-    for delay in range(max(1, cycles - 50), cycles + 5, 3):
+    for delay in [1, cycles // 2, *range(cycles - 14, cycles + 8)]:
         bus.load(words[0])
         bus.call("together", ["write", CONTROL, START, 4], *changed, ["wait", delay])
         bus.write(CONTROL, START)
