@@ -10,6 +10,7 @@ import random
 import re
 from collections import defaultdict
 from importlib import resources
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,9 @@ _SHARED_INPUT_WEIGHT = 4.0
 # For the multipliers under one adder, by its stage in the tree; then for the whole array.
 _STAGE_WEIGHTS = (1.0, 0.5, 0.3)
 _ARRAY_WEIGHT = 0.3
-_MOVES_PER_MULTIPLIER = 1500
+_MOVES_PER_MULTIPLIER = 2000
+_FIRST_TEMPERATURE = 600
+_LEAST_WINDOW = 72
 
 
 def fix_sites(netlist: dict[str, Any], device: str) -> None:
@@ -41,7 +44,8 @@ def fix_sites(netlist: dict[str, Any], device: str) -> None:
     if not 0 < len(leaves) <= len(multiplier_sites):
         return
     inputs = {name: _bits(cells[name], r"[AB]\d+") for name in leaves}
-    places = _anneal(sorted(leaves, key=leaves.__getitem__), _ties(leaves, inputs), list(multiplier_sites))
+    window = _window(list(multiplier_sites), len(leaves))
+    places = _anneal(sorted(leaves, key=leaves.__getitem__), _ties(leaves, inputs), window)
     chosen = {name: multiplier_sites[place] for name, place in places.items()}
 
     sources = {name: {stored.get(stored.get(bit), stored.get(bit)) for bit in bits} for name, bits in inputs.items()}
@@ -106,39 +110,53 @@ def _ties(leaves: dict[str, tuple[int, str]], inputs: dict[str, set[int]]) -> _T
     return {names: weight for names, weight in ties.items() if len(names) > 1}
 
 
+def _window(sites: list[_Point], count: int) -> list[_Point]:
+    """Enough of the middle columns to choose among, row after row."""
+    middle = np.median([x for x, _ in sites])
+    nearest = sorted(sites, key=lambda site: (abs(site[0] - middle), site))
+    return sorted(nearest[: max(_LEAST_WINDOW, count * 5 // 4)], key=lambda site: site[::-1])
+
+
 def _anneal(names: list[str], ties: _Ties, sites: list[_Point]) -> dict[str, _Point]:
-    """Starts from the names in order along the middle rows, and swaps pairs. Seeded."""
+    """Reverses and swaps runs of neighbours, so that what is well placed can move as one. Seeded."""
     rng = random.Random(0)
-    middle_x, middle_y = np.median(sites, axis=0)
-    sites = sorted(sites, key=lambda site: (abs(site[0] - middle_x) + abs(site[1] - middle_y) / 2, site))
-    sites = sites[: len(names) + 8]
-    sites.sort(key=lambda site: (site[1], site[0] if site[1] == middle_y else -site[0]))
+    # By site. The spare ones hold cells with no ties.
+    cells = list(range(len(sites)))
     xs, ys = [x for x, _ in sites], [y for _, y in sites]
-    # The spare sites hold cells with no ties.
-    members = [[names.index(name) for name in tied] for tied in ties]
-    weights = list(ties.values())
-    touching = [{tie for tie, cells in enumerate(members) if cell in cells} for cell in range(len(sites))]
+    members, weights = [itemgetter(*(names.index(name) for name in tied)) for tied in ties], list(ties.values())
+    touching = [[tie for tie, tied in enumerate(ties) if name in tied] for name in names]
+    touching += [[]] * (len(sites) - len(names))
 
     def cost(tie: int) -> float:
-        columns, rows = [xs[cell] for cell in members[tie]], [ys[cell] for cell in members[tie]]
+        columns, rows = members[tie](xs), members[tie](ys)
         return weights[tie] * (max(columns) - min(columns) + max(rows) - min(rows)) ** 2
 
-    def swap(one: int, other: int) -> None:
-        xs[one], xs[other], ys[one], ys[other] = xs[other], xs[one], ys[other], ys[one]
+    def put(places: list[int], moved: list[int]) -> None:
+        for place, cell in zip(places, moved, strict=True):
+            cells[place], (xs[cell], ys[cell]) = cell, sites[place]
 
-    costs, moves = [cost(tie) for tie in range(len(members))], _MOVES_PER_MULTIPLIER * len(names)
+    costs, moves = [cost(tie) for tie in range(len(ties))], _MOVES_PER_MULTIPLIER * len(names)
     for move in range(moves):
-        temperature = 300 * 0.01 ** (move / moves)
-        one, other = rng.randrange(len(names)), rng.randrange(len(sites))
-        swap(one, other)
-        moved = touching[one] ^ touching[other]
-        after = {tie: cost(tie) for tie in sorted(moved)}
-        if sum(after[tie] - costs[tie] for tie in after) <= -temperature * math.log(1 - rng.random()):
+        places, sources = _move(rng, len(sites))
+        before = [cells[place] for place in places]
+        put(places, [cells[source] for source in sources])
+        after = {tie: cost(tie) for tie in {tie for cell in before for tie in touching[cell]}}
+        temperature = _FIRST_TEMPERATURE * 0.01 ** (move / moves)
+        if math.fsum(after[tie] - costs[tie] for tie in after) <= -temperature * math.log(1 - rng.random()):
             for tie, value in after.items():
                 costs[tie] = value
         else:
-            swap(one, other)
+            put(places, before)
     return {name: (xs[cell], ys[cell]) for cell, name in enumerate(names)}
+
+
+def _move(rng: random.Random, count: int) -> tuple[list[int], list[int]]:
+    """Some places, and the places that their new cells come from."""
+    length = rng.choice((1, 2, 2, 4, 8, rng.randint(1, 12)))
+    one, other = (list(range(first, first + length)) for first in rng.choices(range(count - length + 1), k=2))
+    if abs(one[0] - other[0]) < length or (length > 1 and rng.random() < 0.3):
+        return one, one[::-1]
+    return one + other, other + one
 
 
 def _nearest(fed: dict[str, list[_Point]], sites: dict[_Point, str]) -> dict[str, str]:

@@ -55,6 +55,11 @@ def product_terms(left_bits: int, right_bits: int, dsp_bits: int) -> int:
     return product_dsps(left_bits, right_bits, dsp_bits) + soft
 
 
+def units_per_operand(design: Design) -> int:
+    """The rows that share one copy of an operand's register, so that no bit of it feeds more than two DSP blocks."""
+    return max(1, 2 // len(limbs(design.formats.coefficient.bits, design.array.dsp_bits).starts))
+
+
 def tree_stages(terms: int, left_over: int) -> int:
     """The stages that bring `terms` down to at most `left_over`."""
     stages = 0

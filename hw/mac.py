@@ -9,9 +9,9 @@ from amaranth.lib.wiring import In, Out
 from almforge.golden.formats import Formats
 from almforge.golden.pipeline import array_latency, product_terms
 from almforge.hw.arithmetic import Term, adder_tree, partial_products, total, with_half
-from almforge.hw.registers import Line, address_bits, any_of, named, register
+from almforge.hw.registers import Line, address_bits, named, register, select
 
-# The wires LEAF0, LEAF1 and so on carry the products in the adder tree's order. A floorplan finds the multipliers by them.
+# Wires LEAF0, LEAF1 and so on mark the products in the adder tree's order, so that a floorplan can find them.
 LEAF = "leaf"
 
 
@@ -49,20 +49,21 @@ class MacRow(wiring.Component):
             for term in partial_products(m, coefficient, operand, self._dsp_bits)
         ]
         products.sort(key=lambda term: term.shift)
-        leaves = [Term(named(m, term.value, f"{LEAF}{index}"), term.shift) for index, term in enumerate(products)]
-        terms = adder_tree(m, leaves, self.latency - 2, bits)
+        for index, term in enumerate(products):
+            m.d.comb += Signal(name=f"{LEAF}{index}", attrs={"keep": 1}).eq(term.value[0])
+        terms = adder_tree(m, products, self.latency - 2, bits)
 
         # The addends take no place in the tree: the accumulator starts from them.
         guard = max(1, self._carry_bits)
         base = with_half(self.bias + self.offset).shift_left(guard - 1)
         carry = self.carry.shift_left(guard - self._carry_bits)
         addend = register(m, base + carry, "addend", signed(len(self.value) + guard))
-        chosen = [(shift, Line(m, self.scale == index, 0, f"by{shift}")) for index, shift in enumerate(self._shifts)]
-        initial = any_of(Mux(line[1], addend.shift_left(shift - guard), 0) for shift, line in chosen)
+        scale = Line(m, self.scale, 0, "scale")
+        initial = select(scale[1], [addend.shift_left(shift - guard) for shift in self._shifts])
 
         accumulator = Signal(signed(bits), reset_less=True)
         running = named(m, total(m, [*terms, Term(accumulator)], bits).whole(), "running", signed(bits))
         m.d.sync += accumulator.eq(Mux(register(m, self.first, "restart"), initial, running))
-        scaled = any_of(Mux(line[2], running[shift : shift + len(self.value)], 0) for shift, line in chosen)
+        scaled = select(scale[2], [running[shift : shift + len(self.value)] for shift in self._shifts])
         m.d.comb += self.value.eq(register(m, scaled, "rounded"))
         return m

@@ -35,6 +35,15 @@ def any_of(values: Iterable[Value]) -> Value:
     return reduce(or_, values) if values else Const(0)
 
 
+def select(index: Value, choices: Sequence[Value]) -> Value:
+    """choices[index], by a tree of two-way choices. An index past the end gives one of them."""
+    level = list(choices)
+    for bit in index:
+        pairs = [level[first : first + 2] for first in range(0, len(level), 2)]
+        level = [Mux(bit, pair[1], pair[0]) if len(pair) == 2 else pair[0] for pair in pairs]
+    return level[0]
+
+
 class Line:
     """A value that stands in cycle `cycle`. `line[later]` is the same value then.
 
@@ -72,13 +81,15 @@ def read_only(
 ) -> dict[str, Value]:
     """Each column's entry at `address`, a cycle later. Columns that never vary take no memory.
 
-    Every address reads something defined. `style` is synthesis's "block" or "logic", where its choice matters.
+    `style` is synthesis's "block" or "logic", where its choice matters. With "block" the address must stay inside the
+    columns; otherwise any address reads something defined.
     """
     found: dict[str, Value] = {key: Const(int(column[0])) for key, column in columns.items()}
     shapes = {key: shape_of(column) for key, column in columns.items() if min(column) != max(column)}
     if not shapes:
         return found
-    rows = [0] * (1 << address_bits(len(next(iter(columns.values())))))
+    depth = len(next(iter(columns.values())))
+    rows = [0] * (depth if style == "block" else 1 << address_bits(depth))
     starts, width = {}, 0
     for key, shape in shapes.items():
         for index, word in enumerate(columns[key]):

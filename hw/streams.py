@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from amaranth import Array, Module, Mux, Signal, signed
+from amaranth import Module, Mux, Signal, signed
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from almforge.golden.design import InputWord
 from almforge.hw.elements import BoxClamp
-from almforge.hw.registers import Line, Ram, address_bits, constants, read_only
+from almforge.hw.registers import Line, Ram, address_bits, constants, read_only, select
 
 
 class Intake(wiring.Component):
@@ -35,7 +35,7 @@ class Intake(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         words, accepted = self._words, self.valid & self.ready
-        first, last, wished = Signal(init=1), Signal(init=len(words) == 1), Signal()
+        first, last, wished = Signal(init=1), Signal(init=len(words) == 1, name="expects_last"), Signal()
         m.d.comb += [self.start.eq(accepted & last), self.wish.eq(Mux(first, self.warm, wished))]
         with m.If(accepted):
             m.d.sync += [self.index.eq(Mux(last, 0, self.index + 1)), first.eq(last), wished.eq(self.wish)]
@@ -88,7 +88,7 @@ class Outlet(wiring.Component):
         m = Module()
         writers = len(self.words)
         written = Signal(address_bits(self._groups))
-        group, unit = Signal.like(written, name="group"), Signal(range(writers))
+        group, unit = Signal.like(written, name="group"), Signal(range(writers), name="unit")
         with m.If(self.write):
             m.d.sync += written.eq(Mux(written == self._groups - 1, 0, written + 1))
         buffers = [
@@ -102,7 +102,7 @@ class Outlet(wiring.Component):
             last = (group == self._groups - 1) & (unit == (self._size - 1) % writers)
             wraps = last | (unit == writers - 1)
             m.d.sync += [
-                self.data.eq(Array(buffer.read(group, domain="comb") for buffer in buffers)[unit]),
+                self.data.eq(select(unit, [buffer.read(group, domain="comb") for buffer in buffers])),
                 self.valid.eq(1),
                 self.last.eq(last),
                 unit.eq(Mux(wraps, 0, unit + 1)),
