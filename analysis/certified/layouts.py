@@ -176,7 +176,9 @@ class BoxLayouts:
         rounds = int(radius**2 / (2 * OUTER_SHARE * self._gap)) + 1 if method == "alm" else None
         damping = min(0.5, sqrt(2 * (OUTER_SHARE - 0.1) * self._gap) / radius) if method == "accelerated" else 0.0
         plan = box.plan(BoxSettings(penalty, warm=_warm_start(scaled.form, self._warm)))
-        region = self._region(momentum, PAD)
+        # A word far finer than the others would need large coefficients, and a phase has one shift for all of them.
+        region, unit = self._region(momentum, PAD), np.sqrt(box.steps(rho))
+        region = Ball(region.middle, np.maximum(region.radius, (region.radius / unit).max() * unit / 4 + 1e-9))
         builder = Followers(plan.twin, {VARIABLES: (region.low, region.high)})
         if momentum:
             builder.add_momentum(box.convexity(rho))
@@ -199,7 +201,8 @@ class BoxLayouts:
         def read(scales: dict[str, Scale], bits: int) -> Reading:
             return Reading(method, *self._units(scales, bits, plan, rho), step_sizes, damping)
 
-        spans = builder.spans | {OUTPUTS: _output_span(self._problem, self._x, self._allowed)}
+        room = np.abs(scaled.form.outputs.matrix) @ region.radius / 4
+        spans = builder.spans | {OUTPUTS: _output_span(self._problem, self._x, np.maximum(self._allowed, room))}
         return Layout(plan, spans, self._table_errors(box, damping or 1.0), self._premises, read, rounds)
 
     def _table_errors(self, box: Box, damping: float) -> dict[str, float]:

@@ -1,0 +1,182 @@
+"""A seeded search for a broken guarantee, on the shortest words that certify, where the proof has least to spare."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from almforge.analysis.certified.balls import Unproved
+from almforge.analysis.certified.fitting import fit
+from almforge.analysis.certified.outer import MULTIPLIER_STEP
+from almforge.analysis.certified.proof import prove
+from almforge.analysis.certified.study import Study
+from almforge.analysis.draws import draw
+from almforge.analysis.options import Options
+from almforge.analysis.plan import ROWS
+from almforge.analysis.reference import in_user_units, solve_scaled, well_scaled
+from almforge.golden.design import Status
+from almforge.golden.model import solve
+from almforge.golden.units import decode, encode
+from almforge.problem.qp import qp_form
+
+METHODS = ("admm", "pgm", "alm", "accelerated")
+LOSSES = {"logistic": lambda v: np.logaddexp(0, -v), "neg_log": lambda v: -np.log(v)}
+# What the reference optimum itself may be off by.
+REFERENCE_ERROR = 1e-8
+
+
+def cost_and_violation(form, theta, x):
+    """Straight from the definition of the standard form."""
+    (P, A), rows = form.matrices_at(theta), form.rows
+    values = A @ x + rows.offset.at(theta)
+    excess = np.abs(values - np.clip(values, rows.lower.at(theta), rows.upper.at(theta)))
+    hard = np.isinf(rows.weight)
+    cost = x @ P @ x / 2 + form.q.at(theta) @ x + rows.weight[~hard] @ excess[~hard]
+    for index, curve in enumerate(form.curves):
+        cost += rows.weight[rows.curve == index] @ LOSSES[curve.name](values[rows.curve == index])
+    return cost, np.linalg.norm(excess[hard])
+
+
+def achieved(form, optima, x):
+    """f(x) − f* and the violations' norm, for each instance. `optima` are in the user's units."""
+    found = np.array([cost_and_violation(form, theta, point) for theta, point in zip(optima.theta, x, strict=True)])
+    best = np.array([cost_and_violation(form, *pair)[0] for pair in zip(optima.theta, optima.x, strict=True)])
+    return found[:, 0] - best, found[:, 1]
+
+
+def without_early_exit(design):
+    """The core then runs all of its outer iterations, and returns its average."""
+    blocks = [
+        replace(block, threshold=np.full(block.size, -1))
+        if block.name in (ROWS, MULTIPLIER_STEP) and block.threshold is not None
+        else block
+        for block in design.blocks
+    ]
+    return replace(design, blocks=tuple(blocks))
+
+
+def shortest_fit(study, layout, target, longest=48, *, exact_data=False):
+    """By bisection on the word length. With `exact_data`, coefficients stay long. Raises Unproved if all fail."""
+
+    def attempt(bits):
+        return fit(study.problem, layout, target, longest if exact_data else bits, bits, stated=study.stated)
+
+    low, best = 5, attempt(longest)
+    while low + 1 < best.design.formats.operand.bits:
+        bits = (low + best.design.formats.operand.bits) // 2
+        try:
+            best = attempt(bits)
+        except Unproved:
+            low = bits
+    return best
+
+
+def random_keys(rng, method):
+    """A small problem in uneven units. Which features it has is drawn too."""
+    n, p = int(rng.integers(1 if method in METHODS[:2] else 3, 5)), int(rng.integers(1, 3))
+    units = 10 ** rng.uniform(-2, 2, n) if rng.random() < 0.5 else np.ones(n)
+    basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    curvatures = 10 ** rng.uniform(-3 if method == "admm" else -1.3, 0, n)
+    if method != "admm" and rng.random() < 0.25:
+        curvatures[0] = 0
+    P = (basis * curvatures) @ basis.T
+    keys = {"P": (P + P.T) / 2 / units / units[:, None], "q": rng.normal(size=n) / 2 / units}
+    keys |= {"x_min": -rng.uniform(0.5, 1.5, n) * units, "x_max": rng.uniform(0.5, 1.5, n) * units}
+    parameter = {
+        "min": -rng.uniform(0.1, 1, p),
+        "max": rng.uniform(0.1, 1, p),
+        "q": rng.normal(size=(n, p)) / units[:, None],
+    }
+    if rng.random() < 0.3:
+        parameter["x_max"] = rng.uniform(-0.2, 0.2, (n, p)) * units[:, None]
+    elif curvatures.all() and rng.random() < 0.3:
+        keys["x_max"][0] = np.inf
+    terms = []
+    if method != "admm" and np.isfinite(keys["x_max"]).all() and rng.random() < 0.4:
+        A = rng.uniform(-0.5, 0.5, (2, n)) / units
+        term = {"kind": "logistic", "A_min": A - 0.1 / units, "A_max": A + 0.1 / units}
+        terms.append(term if rng.random() < 0.5 else {"kind": "neg_log", "A": A / n, "b": 3.0})
+    if method in METHODS[2:]:
+        A = rng.normal(size=(2, n)) / units
+        keys |= {"l": [0.0, -np.inf], "u": [0.0, 0.2]}
+        keys |= {"A": A} if rng.random() < 0.6 else {"A_min": A - 0.02 / units, "A_max": A + 0.02 / units}
+        parameter["l"] = rng.uniform(-0.1, 0.1, (2, p)) * [[1], [0]]
+        parameter["u"] = parameter["l"] + rng.uniform(-0.1, 0.1, (2, p)) * [[0], [1]]
+        if rng.random() < 0.3:
+            terms.append({"kind": "abs", "A": rng.normal(size=(1, n)) / units, "weight": 0.3})
+    return keys | {"parameters": {"t": parameter}} | ({"terms": terms} if terms else {})
+
+
+def corners_and_draws(form, count, seed):
+    inputs = form.inputs
+    corners = np.array(list(product(*zip(inputs.low[:3], inputs.high[:3], strict=True))))
+    thetas = draw(form, count + len(corners), seed)
+    thetas[: len(corners), :3] = corners
+    return thetas
+
+
+@dataclass
+class Trial:
+    method: str
+    bits: int
+    # By claim, the worst result as a share of its bound. Above 1 it is a counterexample.
+    shares: dict
+
+
+def trial(seed, method=None, *, most_iterations=3000):
+    """One random problem, certified and then run. None if it is refused."""
+    rng = np.random.default_rng(seed)
+    method = method or METHODS[seed % 4]
+    form = qp_form(random_keys(rng, method))
+    scaled = well_scaled(form)
+    optima = solve_scaled(scaled.form, corners_and_draws(form, 24, seed))
+    optima = optima[optima.feasible]
+    if not len(optima):
+        return None
+    study = Study(scaled, optima, "sampled" if rng.random() < 0.5 else None)
+    by_tolerance = method in METHODS[:2] and study.convexity is not None and rng.random() < 0.6
+    level = 10 ** (rng.uniform(-4, -1.5) if method in METHODS[:2] else rng.uniform(-1, 0))
+    try:
+        target = study.target(Options(tolerance=level) if by_tolerance else Options(accuracy=level))
+        found = shortest_fit(study, _layout(study, target, method, rng), target)
+    except Unproved:
+        return None
+    proof = prove(form, found.design, found.reading, stated=study.stated)
+    designs = [found.design]
+    if 0 < (found.design.outer_limit or 0) < most_iterations / 8:
+        designs.append(without_early_exit(found.design))
+    shares = [_shares(form, design, proof, in_user_units(scaled, optima), most_iterations) for design in designs]
+    return Trial(method, found.design.formats.operand.bits, {key: max(one[key] for one in shares) for key in shares[0]})
+
+
+def _layout(study, target, method, rng):
+    if method == "admm":
+        whitened = study.whitened_layouts(target)
+        return whitened.layout(int(rng.choice(whitened.carry_shifts)))
+    momentum = study.convexity is not None and rng.random() < 0.5
+    return study.box_layouts(target).layout(method, float(rng.choice([4, 32])), momentum=momentum)
+
+
+def _shares(form, design, proof, optima, most_iterations):
+    """The model checks every format as it runs. A solve that our own patience cuts short proves nothing."""
+    results = solve(
+        replace(design, iteration_limit=min(proof.iterations, most_iterations)), encode(design, optima.theta)
+    )
+    solved, x, bounds = results.status == Status.SOLVED, decode(design, results.words), proof.bounds
+    excused = (results.status == Status.MAX_ITER) & (proof.iterations > most_iterations)
+    excused |= (results.status == Status.MULTIPLIER_LIMIT) & any(np.any(block.hard) for block in design.blocks)
+    gap, violation = achieved(form, optima, x)
+    outside = (x < form.x_min.at(optima.theta)) | (x > form.x_max.at(optima.theta))
+    return {
+        "ends solved": 2.0 * (~solved & ~excused).any(),
+        "inside the bounds": 2.0 * outside.any(),
+        "iterations": results.iterations.max() / proof.iterations,
+        "distance": (np.abs(x - optima.outputs)[solved] / (bounds.outputs + REFERENCE_ERROR)).max(initial=0),
+        "objective": np.abs(gap[solved]).max(initial=0) / (bounds.objective + REFERENCE_ERROR),
+        "violation": violation[solved].max(initial=0) / (bounds.violation + 1e-14),
+        "unfinished": float(excused.mean()),
+    }
+
+
+def broken(trials):
+    return [(one.method, claim) for one in trials if one for claim, share in one.shares.items() if not share <= 1]
