@@ -124,11 +124,12 @@ def _pin_variables(form: StandardForm) -> StandardForm:
 
 def _divide_inward(lower: float, upper: float, factor: float) -> tuple[float, float]:
     """The interval of x with lower ≤ factor × x ≤ upper, also when the user checks it in floats."""
-    least, greatest = sorted((lower / factor, upper / factor))
+    ends = sorted((lower / factor, upper / factor))
+    least, greatest = (end * np.inf if abs(end) > limits.LARGEST**2 else end for end in ends)
     if least < greatest:
-        if not lower <= factor * least <= upper:
+        if np.isfinite(least) and not lower <= factor * least <= upper:
             least = np.nextafter(least, np.inf)
-        if not lower <= factor * greatest <= upper:
+        if np.isfinite(greatest) and not lower <= factor * greatest <= upper:
             greatest = np.nextafter(greatest, -np.inf)
     return least + 0.0, greatest + 0.0
 

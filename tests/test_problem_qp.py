@@ -47,6 +47,10 @@ def test_a_row_on_one_variable_is_a_bound_that_is_never_passed():
         assert sorted(ends) == pytest.approx([-0.1, 0.7]) and ends.min() >= -0.1 and ends.max() <= 0.7
 
 
+def test_a_bound_that_overflows_is_no_bound():
+    assert qp_form(FREE | {"A": [[1e-320, 0]], "u": 1}).x_max.base[0] == INF
+
+
 def test_fixed_variables_come_back_as_written():
     form = qp_form(SMALL | {"x_min": [0.1, 0], "x_max": [0.1, 1], "constant": 2})
     assert form.variable_names == () and form.rows.A.shape == (0, 0)
