@@ -100,6 +100,7 @@ class _Builder:
                     unit.instruction.eq(self.sequencer.instruction),
                     unit.kill.eq(self.judge.finish),
                     unit.commit.eq(self.judge.commit),
+                    unit.ending.eq(self.judge.ending),
                 ]
             for name in ("valid", "operand", "multiplier"):
                 if (wire := self.ports.trace.get(f"trace{index}_{name}")) is not None:
@@ -129,7 +130,7 @@ class _Builder:
                 m.d.comb += [store.settle.eq(self.judge.finish), store.swap.eq(self.strobe("swap", cycle) >> index)]
         return stores
 
-    def array(self, operands: list[Value]) -> None:
+    def array(self, operands: list[list[Value]]) -> None:
         m, design, due = self.m, self.design, self.depths.addends
         m.submodules.coefficients = store = CoefficientStore(self.program)
         m.d.comb += [
@@ -150,7 +151,7 @@ class _Builder:
             )
             units = [units[index] for units in self.units.values() if index < len(units)]
             m.d.comb += [port.eq(word) for port, word in zip(row.coefficients, coefficients, strict=True)]
-            m.d.comb += [port.eq(word) for port, word in zip(row.operands, operands, strict=True)]
+            m.d.comb += [port.eq(word) for port, word in zip(row.operands, operands[index], strict=True)]
             m.d.comb += [unit.value.eq(row.value) for unit in units]
             m.d.comb += [
                 row.first.eq(self.field("first", due)),

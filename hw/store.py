@@ -8,14 +8,13 @@ from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
 from almforge.golden.formats import Words
-from almforge.golden.pipeline import FAN_IN, READ_LATENCY
+from almforge.golden.pipeline import FAN_IN, READ_LATENCY, units_per_operand
+from almforge.golden.resources import FEW_ROWS
 from almforge.hw.program import Program
-from almforge.hw.registers import Line, Ram, address_bits, any_of, constants, register, replica
+from almforge.hw.registers import REPLICA, Line, Ram, address_bits, any_of, constants, named, register, replica
 
 # One copy of a control register serves this many lanes.
 _NEIGHBOURS = FAN_IN
-# A longer program keeps its coefficients in block RAM.
-_FEW_ROWS = 16
 
 
 class SegmentStore(wiring.Component):
@@ -86,20 +85,24 @@ class SegmentStore(wiring.Component):
             m.d.comb += word.eq(ram.read(read_at))
 
 
-def lane_operands(m: Module, program: Program, stores: dict[str, SegmentStore], instruction: Line) -> list[Value]:
-    """The operands that stand at the multipliers in cycle 0. A lane keeps its own until an instruction loads one."""
-    fields = program.layout(instruction[-2])
-    operands = []
-    for lane in range(program.design.array.lanes):
+def lane_operands(m: Module, program: Program, stores: dict[str, SegmentStore], instruction: Line) -> list[list[Value]]:
+    """By unit and lane, the operands of cycle 0. A lane keeps its own until an instruction loads one."""
+    design, fields = program.design, program.layout(instruction[-2])
+    operands: list[list[Value]] = [[] for _ in range(design.array.units)]
+    sharing = units_per_operand(design)
+    for lane in range(design.array.lanes):
         sources = {index: store.words[lane] for index, store in enumerate(stores.values()) if lane < len(store.words)}
         if lane % _NEIGHBOURS == 0:
-            load = replica(m, fields.load, "load")
+            loads = [replica(m, fields.load, "load") for _ in operands[::sharing]]
             chosen = {index: replica(m, fields.segment == index, "segment") for index in sources if len(sources) > 1}
-        operand = Signal(signed(program.design.formats.operand.bits), name=f"operand{lane}", reset_less=True)
         if len(sources) > 1:
             sources = {index: Mux(chosen[index], word, 0) for index, word in sources.items()}
-        m.d.sync += operand.eq(Mux(load, any_of(sources.values()), operand))
-        operands.append(operand)
+        word = named(m, any_of(sources.values()), f"next{lane}", signed(design.formats.operand.bits))
+        for copy, load in enumerate(loads):
+            operand = Signal.like(word, name=f"{REPLICA}_operand{lane}_{copy}", reset_less=True)
+            m.d.sync += operand.eq(Mux(load, word, operand))
+            for row in operands[copy * sharing : (copy + 1) * sharing]:
+                row.append(operand)
     return operands
 
 
@@ -135,7 +138,7 @@ class CoefficientStore(wiring.Component):
             address = replica(m, self.address, "address")
             cells = [(unit, lane) for unit in range(units) for lane in range(first, min(lanes, first + _NEIGHBOURS))]
             fixed = {f"{unit}_{lane}": words[:, unit, lane] for unit, lane in cells if (unit, lane) not in write_ports}
-            found = constants(m, f"lanes{first}", fixed, address, style="block" if rows > _FEW_ROWS else None)
+            found = constants(m, f"lanes{first}", fixed, address, style="block" if rows > FEW_ROWS else None)
             for unit, lane in cells:
                 name = f"{unit}_{lane}"
                 if name not in found:
@@ -162,7 +165,7 @@ class CoefficientStore(wiring.Component):
         }
 
     def _writable(self, m: Module, name: str, words: Words, address: Value, write: tuple[Value, Value, Value]) -> Value:
-        memory = Memory(shape=self._word, depth=1 << address_bits(len(words)), init=words.tolist())
+        memory = Memory(shape=self._word, depth=len(words), init=words.tolist())
         m.submodules[f"cell{name}"] = memory
         reader, writer = memory.read_port(), memory.write_port()
         m.d.comb += [
