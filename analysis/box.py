@@ -99,8 +99,8 @@ class Box:
         rho = self.natural * settings.penalty
         step = self.steps(rho)
         builder, y = TwinBuilder(form), Linear.operands(VARIABLES, n)
-        momentum = {"momentum": settings.momentum, "momentum_shift": MOMENTUM_SHIFT} if settings.momentum else {}
-        builder.add(replace(Block(VARIABLES, Kind.VARIABLE, n), **momentum), form.x_min, form.x_max)
+        variables = Block(VARIABLES, Kind.VARIABLE, n, momentum=settings.momentum, momentum_shift=MOMENTUM_SHIFT)
+        builder.add(variables, form.x_min, form.x_max)
 
         forces, phases = self._add_forces(builder, rho)
         gradient = y.mapped(form.P) + Linear.of(form.q)
@@ -172,7 +172,7 @@ class Box:
     def _cold(self, builder: TwinBuilder, settings: BoxSettings) -> Stage:
         x = Linear({}, np.zeros(len(self.form.P)))
         if settings.from_unconstrained:
-            x = Linear.of(self.form.q).mapped(-np.linalg.inv(self.form.P))
+            x = Linear.of(self.form.q).mapped(-np.linalg.inv(self.form.P).astype(float))
         return self._starts(builder, x, Linear({}, np.zeros(len(self.members))))
 
     def _warm(self, builder: TwinBuilder, warm: WarmStart, rho: Floats) -> Stage:

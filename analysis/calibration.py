@@ -9,7 +9,7 @@ from almforge.analysis.plan import Plan
 from almforge.analysis.reference import Flags
 from almforge.analysis.spans import Extremes
 from almforge.analysis.task import Task
-from almforge.analysis.trials import Candidate, residual_shares
+from almforge.analysis.trials import Candidate, residual_shares, work
 from almforge.analysis.tuning import EXIT_SHARE, MOST_ITERATIONS
 from almforge.golden.design import Status
 from almforge.golden.formats import Words
@@ -18,11 +18,16 @@ from almforge.problem.form import Floats
 
 # Along the way, an iterate with more than EXIT_SHARE of the error must fail the exit test by this factor.
 _EXIT_MARGIN = 2.0
-_ROUNDS = 4
+_ROUNDS = 7
 # The share of the draws that may be left unsolved for being slow, and only if they are at the edge of feasibility.
 _EXCUSED = 0.003
 # The longest run, as a multiple of the tuner's score.
 _PATIENCE = 12
+# It grows by this factor while more than the excused share is unsolved, and that takes at most this much work.
+_LONGER = 4
+_LONG_RUN = 3.0
+# The work after which a plan that does not converge is given up.
+_HOPELESS = 90.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +44,19 @@ class Calibrated:
 
 def calibrate(plan: Plan, score: float, task: Task) -> Calibrated:
     """Tightens the thresholds until no run comes near passing the test with a wrong answer."""
-    cap = min(int(_PATIENCE * score) + 20, MOST_ITERATIONS)
+    affordable = _HOPELESS / work(plan.twin, np.ones(task.drawn // 2 + 1))
+    cap = int(min(_PATIENCE * score, affordable, MOST_ITERATIONS)) + 20
     for _ in range(_ROUNDS):
         twin = Candidate.twin(plan).limited(cap)
         calls = _NearCalls(twin, task)
         results = twin.solve(task.optima.theta, observe=calls)
+        unsolved = results.status[: task.drawn] != Status.SOLVED
+        if unsolved.mean() > _EXCUSED and work(plan.twin, np.full(unsolved.sum(), _LONGER * cap)) < _LONG_RUN:
+            cap *= _LONGER
+            continue
         if calls.shrink >= 1:
             break
-        factor = float(np.clip(calls.shrink, 0.03, 0.7))
+        factor = float(np.clip(calls.shrink, 0.03, 0.6))
         plan = plan.with_thresholds({name: levels * factor for name, levels in plan.thresholds.items()})
     else:
         raise NoDesign("the iterates stall short of the optimum, so that no exit test implies the accuracy asked for")

@@ -90,7 +90,7 @@ def refuse_unbounded(scaled: Scaled, thetas: Floats) -> None:
             assert curve.derivative is not None
             members = rows.curve == index
             ends = curve.derivative(np.array([max(-1e12, curve.domain_min + 1e-12), 1e12]))
-            falling[members], rising[members] = np.outer([-1, 1] * ends, rows.weight[members])
+            falling[members], rising[members] = np.outer(ends * [-1, 1], rows.weight[members])
         slopes = np.concatenate([rising, falling])
         cost = np.concatenate([form.q.at(theta) @ flat, np.where(np.abs(slopes) < 1e9, slopes, 0)])
         bounds = [(-1, 1)] * flat.shape[1] + [(0, None if abs(slope) < 1e9 else 0) for slope in slopes]
@@ -107,7 +107,7 @@ def refuse_unbounded(scaled: Scaled, thetas: Floats) -> None:
 
 
 def implied_limits(form: StandardForm, optima: Optima) -> Flags:
-    """The limits of `all_rows`, the lower above the upper, that the others imply over the whole range, each by an LP."""
+    """The limits of `all_rows`, lower above upper, that the others imply over the whole range, each by an LP."""
     dropped = np.zeros((2, optima.active.shape[1]), dtype=bool)
     limits = polytope(form)
     each = 0.002 + 3e-7 * limits.G.size
@@ -115,9 +115,8 @@ def implied_limits(form: StandardForm, optima: Optima) -> Flags:
         return dropped
     kept = np.ones(len(limits.h), dtype=bool)
     # An LP's optimum shows, for free, every other limit that can be reached.
-    reachable = optima.active.any(axis=0)[limits.rows] & (
-        optima.multipliers[:, limits.rows] * (2 * limits.is_upper - 1) > 0
-    ).any(axis=0)
+    pressed = optima.multipliers[:, limits.rows] * (2 * limits.is_upper - 1) > 0
+    reachable = np.asarray((optima.active[:, limits.rows] & pressed).any(axis=0))
     paid = 0.0
     for k in range(len(kept)):
         if reachable[k] or paid > _LP_SECONDS:

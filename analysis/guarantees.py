@@ -6,7 +6,7 @@ from almforge.analysis.checking import Check
 from almforge.analysis.contraction import implied_error
 from almforge.analysis.options import Guarantee, Outcome
 from almforge.analysis.samples import Sampler
-from almforge.analysis.smooth import force_range, table_error
+from almforge.analysis.smooth import table_error
 from almforge.analysis.task import Task
 from almforge.analysis.words import Finished
 from almforge.golden.design import Design
@@ -56,7 +56,7 @@ def describe(finished: Finished, check: Check, task: Task, sampler: Sampler) -> 
     for name, span in plan.smooth.items():
         table = design.block(name).table
         assert table is not None
-        step = float(np.diff(force_range(span))[0]) / (2 * design.formats.operand.largest - 2)
+        step = float(np.ptp(finished.core.to_twin(name, np.array([[0], [1]]))[:, 0]))
         assumes = f"the stated curvature, and an argument between {span.low:.4g} and {span.high:.4g}"
         claim = f"The table of {span.curve.name} is within this of the derivative"
         guarantees.append(Guarantee(claim, table_error(span, table, step), "proved", assumes))

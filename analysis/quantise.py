@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import ceil, floor, log2
+from typing import Any
 
 import numpy as np
 
@@ -198,7 +199,7 @@ class Quantiser:
         """D is the whole word, or a soft row's weight. It ends at 0 on a side whose limit lies beyond the word."""
         assert block.multiplier_min is not None and block.multiplier_max is not None
         low, high, largest = block.multiplier_min / scale.step, block.multiplier_max / scale.step, self._operand.largest
-        limits = {Role.LOWER: block.lower, Role.UPPER: block.upper}
+        limits: dict[Role, Any] = {Role.LOWER: block.lower, Role.UPPER: block.upper}
         for phase in self._twin.setup:
             if phase.block == block.name and phase.role in limits:
                 limit = self._phase(phase)

@@ -1,6 +1,6 @@
 """Optima from Clarabel, the independent solver that every design is judged against."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import clarabel
 import numpy as np
@@ -68,12 +68,12 @@ def well_scaled(form: StandardForm) -> Scaled:
 
 def in_user_units(scaled: Scaled, optima: Optima) -> Optima:
     row_scale = np.concatenate([scaled.rows, 1 / scaled.variables])
-    changed = {
-        "x": optima.x * scaled.variables,
-        "objective": optima.objective / scaled.cost,
-        "multipliers": optima.multipliers * row_scale / scaled.cost,
-    }
-    return Optima(**(vars(optima) | changed))
+    return replace(
+        optima,
+        x=optima.x * scaled.variables,
+        objective=optima.objective / scaled.cost,
+        multipliers=optima.multipliers * row_scale / scaled.cost,
+    )
 
 
 def solve_scaled(form: StandardForm, thetas: Floats) -> Optima:

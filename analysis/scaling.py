@@ -94,10 +94,8 @@ def _with_idle_variable(form: StandardForm) -> StandardForm:
     zero, free = (Affine.constant(np.array([value]), len(form.inputs.names)) for value in (0.0, np.inf))
     rows = replace(form.rows, A=np.zeros((len(form.rows.A), 1)))
     outputs = replace(form.outputs, matrix=np.zeros((len(form.outputs.names), 1)))
-    bounds = {"x_min": Affine(-free.base, free.gain), "x_max": free}
-    return replace(
-        form, variable_names=("idle",), P=np.eye(1), q=zero, rows=rows, outputs=outputs, successors=None, **bounds
-    )
+    form = replace(form, variable_names=("idle",), P=np.eye(1), q=zero, rows=rows, outputs=outputs, successors=None)
+    return replace(form, x_min=Affine(-free.base, free.gain), x_max=free)
 
 
 def _or_one(sizes: Floats) -> Floats:

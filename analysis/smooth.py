@@ -82,7 +82,7 @@ def integer_table(span: SmoothRange, operand: Format, center: float, step: float
 
 def table_error(span: SmoothRange, table: Table, step: float) -> float:
     """The error of an integer table at its own arguments: the chord's, plus the rounding of a knot and of the rise."""
-    return interpolation_error(span, len(table.knots) - 1) + step
+    return float(interpolation_error(span, len(table.knots) - 1) + step)
 
 
 def _derivatives(span: SmoothRange, segments: int) -> Floats:

@@ -25,8 +25,9 @@ MOST_ITERATIONS = 400_000
 _FIRST_CAP = 300
 _SLOWEST = 24
 _TYPICAL = 40
-# Tuning passes over instances at the edge of feasibility, if they are among this share of the worst.
-_IGNORED = 0.01
+_RARE = 10
+# The slowest share is passed over. It is mostly at the edge of feasibility, and would drown the rest.
+_IGNORED = 0.004
 # Each has at most three nonzero signed digits, so that the product is three additions.
 _MOMENTA = tuple(
     round((1 - gap) * 2**MOMENTUM_SHIFT) for gap in (1, 7 / 8, 3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4, 3 / 16)
@@ -49,16 +50,12 @@ class Tuner(Generic[Settings]):
     """Keeps the best settings so far. Every trial is paid for from a budget of work."""
 
     def __init__(self, make: Callable[[Settings], Plan], task: Task, budget: float, most: int) -> None:
-        self._make, self._task = make, task
+        self._make: Callable[[Settings], Plan] = make
+        self._task = task
         self.budget, self._most = budget, most
         self._cap = min(_FIRST_CAP, most)
         self._errors = sensitivity(task.goal, task.optima).largest(600)
-        # Typical instances, and for each row the one that leans on it most: rare rows decide the worst case.
-        pulls = np.abs(task.optima.multipliers)
-        pulls *= task.owed(pulls.max(axis=1), _IGNORED)[:, None]
-        leaning = np.unique(pulls.argmax(axis=0))
-        self._core = np.union1d(np.arange(min(_TYPICAL, task.drawn)), leaning[:: 1 + len(leaning) // _TYPICAL])
-        self._trial = self._core
+        self._trial = np.union1d(np.arange(min(_TYPICAL, task.drawn)), _leaning_on_rare_rows(task.optima))
         self._best: Tuned[Settings] | None = None
 
     @property
@@ -79,7 +76,8 @@ class Tuner(Generic[Settings]):
 
     def lengthen(self) -> bool:
         """Allows longer runs if the best did not finish inside the cap."""
-        if self.best.score < self._cap or self._cap >= self._most or self.budget <= 0:
+        price = work(self.best.make(self.best.settings).twin, np.full(len(self._trial), 2 * self._cap))
+        if self.best.score < self._cap or self._cap >= self._most or self.budget < 4 * price:
             return False
         self._cap = min(3 * self._cap, self._most)
         self._best = self.scored(self.best.settings)
@@ -94,8 +92,9 @@ class Tuner(Generic[Settings]):
         surveyed = task.first(max(int(self.budget / 10 / each), 2 * _TYPICAL))
         self._cap = min(max(self._cap, int(4 * self.best.score)), self._most)
         iterations = self._iterations(self.best.settings, np.arange(surveyed.drawn), None)
-        slowest = np.argsort(-iterations * surveyed.owed(iterations, _IGNORED), kind="stable")
-        self._trial = np.union1d(self._trial, slowest[: min(_SLOWEST, surveyed.drawn // 8)])
+        order = np.argsort(-iterations, kind="stable")
+        slow = order[int(_IGNORED * len(order)) :][: max(_SLOWEST // 2, len(order) // 40)]
+        self._trial = np.union1d(self._trial, slow[:: 1 + len(slow) // _SLOWEST])
         self._best = self.scored(self.best.settings)
 
     def scored(self, settings: Settings, observe: Observer | None = None) -> Tuned[Settings]:
@@ -123,6 +122,21 @@ class Tuner(Generic[Settings]):
         self.budget -= work(plan.twin, results.iterations) + 0.003 + 1e-7 * size**2 + 1e-10 * size**3
         unfinished = np.log(np.nan_to_num(left, nan=1e30).clip(1, 1e30)) * (results.status != Status.SOLVED)
         return results.iterations * (1 + unfinished / 2)
+
+
+def _leaning_on_rare_rows(optima: Optima) -> Indices:
+    """For rows that typical instances leave inactive, an instance with a middling multiplier there.
+
+    Without them, settings win that are hopeless whenever such a row comes into play.
+    """
+    pulls, chosen = np.abs(optima.multipliers) * optima.active, []
+    covered = optima.active[:_TYPICAL].any(axis=0)
+    for row in np.argsort(-optima.active.sum(axis=0), kind="stable"):
+        users = np.flatnonzero(optima.active[:, row])
+        if len(users) and not covered[row] and len(chosen) < _RARE:
+            chosen.append(users[np.argsort(pulls[users, row], kind="stable")[len(users) // 2]])
+            covered |= optima.active[chosen[-1]]
+    return np.array(chosen, dtype=np.int64)
 
 
 def tune_whitened(method: Whitened, tuner: Tuner[WhitenedSettings], optima: Optima) -> list[Tuned[WhitenedSettings]]:

@@ -14,7 +14,7 @@ from almforge.analysis.task import Task
 from almforge.analysis.trials import Candidate
 from almforge.golden.design import Array, Status
 from almforge.golden.formats import Words
-from almforge.golden.pipeline import SOFT_LIMB_BITS, product_dsps
+from almforge.golden.pipeline import SOFT_LIMB_BITS, limbs, product_dsps
 from almforge.golden.schedule import multipliers
 from almforge.problem.form import Floats, Indices
 
@@ -115,9 +115,7 @@ class _Search:
         while operands and coefficients[0] < generous and not self._passes(self._recipe(coefficients[0], generous)):
             coefficients.pop(0)
         pairs = [(c, b) for c in coefficients for b in operands if c <= b + 10 and b <= max(c + 10, generous)]
-        for pair in sorted(
-            pairs, key=lambda pair: (product_dsps(*pair, self._native), self._in_logic(*pair), sum(pair))
-        ):
+        for pair in sorted(pairs, key=self._cost):
             if self._passes(self._recipe(*pair)):
                 yield self._recipe(*pair)
 
@@ -161,10 +159,10 @@ class _Search:
             return False
         return True
 
-    def _in_logic(self, *lengths: int) -> int:
-        """The bits of a product's factors that are multiplied in logic."""
-        spare = [(bits - self._native) % (self._native - 1) for bits in lengths if bits > self._native]
-        return sum(bits for bits in spare if bits <= SOFT_LIMB_BITS)
+    def _cost(self, lengths: tuple[int, int]) -> tuple[int, int, int]:
+        """A product's multipliers, then the bits of its factors that are multiplied in logic, then all its bits."""
+        in_logic = sum(limbs(bits, self._native).soft_bits for bits in lengths)
+        return product_dsps(*lengths, self._native), in_logic, sum(lengths)
 
 
 def _into_the_tail(added: Floats) -> float:

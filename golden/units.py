@@ -11,10 +11,13 @@ def encode(design: Design, theta: Words) -> Words:
     """Input words for a batch of run-time inputs. What is out of range stays so, by one step."""
     padded = np.hstack([theta, np.zeros((len(theta), 1))])
     source = [-1 if word.source is None else word.source for word in design.inputs]
-    center, step, low, high = np.array([(w.center, w.step, w.low, w.high) for w in design.inputs]).T
+    center, step = np.array([(word.center, word.step) for word in design.inputs]).T
+    low, high = np.array([(word.low, word.high) for word in design.inputs]).T
     with np.errstate(over="ignore"):
-        words = np.clip((padded[:, source] - center) / step, low - 1, high + 1)
-    return np.floor(words + 0.5).astype(np.int64) if is_exact(design.output.bias) else words
+        words = np.clip((padded[:, source] - center) / step, -9e18, 9e18)
+    if is_exact(design.output.bias):
+        words = np.floor(words + 0.5).astype(np.int64)
+    return np.clip(words, low - 1, high + 1)
 
 
 def decode(design: Design, words: Words) -> Words:
