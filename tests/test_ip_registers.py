@@ -111,6 +111,7 @@ def test_start_abandons_a_running_solve_at_any_moment(core, bus):
         bus.call("together", ["write", CONTROL, START, 4], *changed, ["wait", delay])
         bus.write(CONTROL, START)
         assert bus.answer() == expected
+        assert bus.read(CYCLES) <= solve(core.design, words[2:]).cycles[0] + 6
 
 
 def test_byte_strobes_are_obeyed(bus):
