@@ -1,0 +1,66 @@
+"""What the benchmarks share: where the problems are, the judge, and Markdown tables."""
+
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+import almforge
+from almforge.problem.form import Floats
+from almforge.problem.instances import read_instances
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = ROOT / "examples"
+BUILD = ROOT / "build" / "bench"
+BOARD = "ulx3s-85f"
+
+STANDARD = ("masses", "masses_bounded", "ball_on_plate", "three_masses")
+OTHER_PLANTS = ("cart_pendulum", "piezo_stage", "tanks")
+
+# The benchmarks take their independent models from the tests.
+sys.path.insert(0, str(ROOT / "tests"))
+
+
+def testsets() -> Path | None:
+    folder = os.environ.get("ALMFORGE_TESTSETS")
+    if not folder:
+        print("ALMFORGE_TESTSETS is not set, so other people's test sets are skipped")
+    return Path(folder) if folder else None
+
+
+def example(name: str) -> tuple[almforge.Problem, Floats]:
+    """An example, and its listed instances."""
+    problem = almforge.load(EXAMPLES / f"{name}.toml")
+    return problem, read_instances(EXAMPLES / f"{name}.csv", problem._form)
+
+
+def allowed_error(problem: almforge.Problem, optima: Floats, tolerance: float = 1e-3) -> Floats:
+    """The tolerance times each variable's scale, with the scale taken from these optima and not from the design."""
+    form = problem._form
+    inputs, outputs = form.inputs, form.outputs
+    width = outputs.upper.span(inputs.low, inputs.high)[1] - outputs.lower.span(inputs.low, inputs.high)[0]
+    return tolerance * np.minimum(np.where(width > 0, width, np.inf), 2 * np.abs(optima).max() or 1.0)
+
+
+def judge(solutions: Sequence[almforge.Solution], optima: Floats, allowed: Floats) -> tuple[float, int, float]:
+    """The share solved, how many of those miss the tolerance, and their worst error as a share of it."""
+    solved = np.array([solution.solved for solution in solutions])
+    errors = (np.abs([solution.x for solution in solutions] - optima) / allowed).max(axis=1)[solved]
+    return float(solved.mean()), int((errors > 1).sum()), float(errors.max(initial=0))
+
+
+def word_lengths(core: almforge.Core) -> str:
+    formats = core.report()["core"]["formats"]
+    return f"{formats['coefficient']['bits']} × {formats['operand']['bits']}"
+
+
+def header(*columns: str) -> None:
+    print()
+    row(columns)
+    row("---" for _ in columns)
+
+
+def row(cells: Iterable[object]) -> None:
+    print("| " + " | ".join(str(cell) for cell in cells) + " |", flush=True)
