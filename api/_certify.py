@@ -10,17 +10,20 @@ from typing import TYPE_CHECKING, Any
 from almforge._cli import Reply
 from almforge._options import assignments, one_of, whole_number
 from almforge._summary import counted, labelled, table
+from almforge.analysis.draws import draw
 from almforge.analysis.options import Progress
-from almforge.analysis.proofs import arithmetic
+from almforge.analysis.proofs import accuracy, arithmetic
 from almforge.analysis.proofs.sizes import SIZES
 from almforge.analysis.proofs.steps import LONGEST_FORMAT
 from almforge.golden.checks import Check
+from almforge.golden.units import encode
 from almforge.problem.errors import InputError, shown
+from almforge.sim import formal
 
 if TYPE_CHECKING:
     from almforge._core import Core
 
-TIME_LIMIT = 60.0
+TIME_LIMIT = 120.0
 _LONGEST_TIME_LIMIT = 1e6
 _LARGEST_BOUND = 1e100
 # Solves in which witnesses are looked for.
@@ -71,7 +74,7 @@ def read_request(source: str, bounds: Any, time_limit: Any, circuit: bool) -> Re
         raise InputError(source, "bound", f"expected figures by name, as in step_error=1e-5; found {shown(bounds)}")
     figures: dict[str, float] = {}
     for name, value in (bounds or {}).items():
-        key = f"bound {one_of(name, (*SIZES, *arithmetic.FORMATS), source, 'bound')}"
+        key = f"bound {one_of(name, (*SIZES, *arithmetic.FORMATS, *accuracy.CLAIMS), source, 'bound')}"
         figures[name] = _number(value, 0, _LARGEST_BOUND, source, key)
         if name in arithmetic.FORMATS:
             whole_number(int(value) if figures[name].is_integer() else value, 1, LONGEST_FORMAT, source, key)
@@ -81,12 +84,23 @@ def read_request(source: str, bounds: Any, time_limit: Any, circuit: bool) -> Re
 
 def certify(core: "Core", request: Request) -> Certificate:
     design, saved, progress = core._design, core._saved, core._progress
-    left_out = arithmetic.left_out(design)
+    thetas = draw(saved.form, _SOLVES if saved.form.inputs.names else 1)
+    promises = accuracy.Accuracy(saved.form, saved.options, saved.outcome, thetas)
+    left_out = arithmetic.left_out(design) | promises.left_out
     for name in sorted(request.bounds.keys() & left_out.keys()):
         raise InputError(saved.form.source, f"bound {name}", f"does not apply: {left_out[name]}")
 
-    words = core._draw_words(_SOLVES if saved.form.inputs.names else 1)
+    words = encode(design, thetas)
     checks = arithmetic.check_arithmetic(design, words, request.bounds, seconds=request.seconds, progress=progress)
+    checks += promises.checks(request.bounds)
+    # A circuit cannot even be built from words that do not hold its constants.
+    unsound = saved.doubt and any(check.name in arithmetic.FORMATS and check.result != "proved" for check in checks)
+    if request.circuit and not unsound:
+        checks += formal.check_circuit(design, seconds=request.seconds, progress=progress)
+        absent = [name for name in formal.CLAIMS if name not in formal.circuit_bounds(design)]
+        left_out |= dict.fromkeys(absent, "the circuit has no such part")
+    else:
+        left_out |= dict.fromkeys(formal.CLAIMS, "its formats can overflow" if unsound else "not asked for")
 
     failures = [
         f"{result}: {', '.join(names)}"

@@ -20,7 +20,7 @@ from almforge.analysis.proofs.steps import Part, State, StateSpace, as_words, bo
 from almforge.analysis.proofs.witnesses import chosen, climb, reached_states
 from almforge.golden import terms
 from almforge.golden.checks import Check
-from almforge.golden.design import Block, Design
+from almforge.golden.design import Block, Design, Kind
 from almforge.golden.formats import Words
 from almforge.golden.machine import Machine
 from almforge.golden.symbolic import Symbols
@@ -56,11 +56,19 @@ class Size:
             ]
         )
         passed = rounded.verdict.converged
-        return (vector * vector).sum(axis=1), np.ones_like(passed) if self.passed is None else passed == self.passed
+        concerned = np.ones_like(passed) if self.passed is None else (passed == self.passed) & _is_judged(rounded)
+        return (vector * vector).sum(axis=1), concerned
 
 
-def _last_stage(design: Design) -> list[Block]:
-    return [design.block(phase.block) for phase in design.loop[-1]]
+def _is_judged(machine: Machine) -> Words:
+    """Whether the iteration's verdict was the exit test's. The outer limit ends a solve whatever that says."""
+    return machine.outer_count != (machine.design.outer_limit or -1)
+
+
+def _iterates(design: Design) -> list[Block]:
+    """In whitened coordinates the rows are the whole state, and x is only on the way to them."""
+    kind = Kind.REFLECTED if any(block.kind is Kind.REFLECTED for block in design.blocks) else Kind.VARIABLE
+    return [block for block in design.blocks if block.kind is kind]
 
 
 def _with_momentum(design: Design) -> list[Block]:
@@ -77,7 +85,7 @@ def _tested(design: Design) -> list[Block]:
 
 _EXACT = "within this of the same iteration in exact arithmetic, from any state"
 SIZES = {
-    "step_error": Size(f"Ω: the new iterate is {_EXACT}", "iterate", _last_stage),
+    "step_error": Size(f"Ω: the new iterate is {_EXACT}", "iterate", _iterates),
     "momentum_error": Size(f"The extrapolated point is {_EXACT}", "operand", _with_momentum),
     "multiplier_error": Size(f"The new multipliers are {_EXACT}", "multiplier", with_multipliers),
     "exit_step": Size(
@@ -86,9 +94,7 @@ SIZES = {
     "exit_residual": Size(
         "δ: when the exit test passes, the exact residual is at most this", "residual", _tested, 0, 1, True
     ),
-    "exit_error": Size(
-        f"ω: when the exit test passes, the new iterate is {_EXACT}", "iterate", _last_stage, passed=True
-    ),
+    "exit_error": Size(f"ω: when the exit test passes, the new iterate is {_EXACT}", "iterate", _iterates, passed=True),
     "running_residual": Size(
         "ε: when the exit test fails, the exact residual is at least this", "residual", _tested, 0, 1, False
     ),
@@ -141,6 +147,8 @@ class Sizes:
             method = "closed form"
         elif size.result in self._errors.tightened:
             method = "closed form, tightened by bisection with Yices for each element"
+        if size.result != "operand" and any(block.table for block in self._design.blocks):
+            method += ", tables apart"
         if size.result != "residual":
             return sum((error**2 for error in errors), Fraction(0)), method
         pairs = [(limit, size.exact * error) for limit, error in zip(self._thresholds, errors, strict=True)]
@@ -151,13 +159,14 @@ class Sizes:
     @cached_property
     def _thresholds(self) -> list[int]:
         """With the proof that the model's exit test passes exactly when no residual is past its own."""
-        verdict = self._space.machines[Part.ITERATION].verdict
+        machine = self._space.machines[Part.ITERATION]
+        verdict = machine.verdict
         assert verdict is not None
         limits = np.concatenate([np.asarray(block.threshold) for block in _tested(self._design)])
         residuals = Symbols.of(np.hstack([verdict.residuals[block.name] for block in _tested(self._design)]))
         beyond = ((residuals > limits) | (residuals < -limits)).any(axis=1)
         solver = partial(self._prover.bitwuzla, cut=set(residuals.formulas.flat).__contains__)
-        self._prover.confirm(solver, (beyond == verdict.converged).formulas)
+        self._prover.confirm(solver, ((beyond == verdict.converged) & _is_judged(machine)).formulas)
         return list(limits.tolist())
 
     @cached_property

@@ -16,12 +16,14 @@ from almforge.golden.machine import Machine
 from almforge.golden.symbolic import Symbols
 from almforge.golden.terms import Formula, Term
 
-# By name, a row for each instance: INPUT, PREVIOUS_INPUT, COMMIT, and "block.operand", "block.multiplier" and so on.
+# By name, a row for each instance: INPUT, PREVIOUS_INPUT, COMMIT, ROUNDS, "block.operand", "block.multiplier" and so on.
 State = dict[str, Words]
 Ranges = dict[str, tuple[list[int], list[int]]]
 
 # 1 where the iteration moves the multipliers before `inner_limit` says so.
 COMMIT = "commit"
+# The updates of the multipliers so far, where an `outer_limit` counts them.
+ROUNDS = "rounds"
 CHECKED_FORMATS = ("accumulator", "value", "multiplier", "difference")
 LONGEST_FORMAT = 256
 _UNLIMITED_BITS = 1000
@@ -54,7 +56,7 @@ def run(machine: Machine, part: Part, state: State) -> Machine:
         machine.operands |= operands
         for (block, name), array in words.items():
             machine.state[block][name] = array
-        machine._inner_converged = state[COMMIT][:, 0] > 0
+        machine._inner_converged, machine.outer_count = state[COMMIT][:, 0] > 0, state[ROUNDS][:, 0]
         machine.iterate() if part is Part.ITERATION else machine.outputs()
     return machine
 
@@ -67,7 +69,8 @@ def state_of(machine: Machine) -> State:
     for block, kept in machine.state.items():
         state |= {f"{block}.{name}": array for name, array in kept.items() if not isinstance(name, Role)}
     commit = (machine._inner_count + 1 >= machine.design.inner_limit) | machine._inner_converged
-    return state | {INPUT: machine.inputs, PREVIOUS_INPUT: machine.operands[INPUT], COMMIT: commit[:, None] * 1}
+    state |= {COMMIT: commit[:, None] * 1, ROUNDS: machine.outer_count[:, None]}
+    return state | {INPUT: machine.inputs, PREVIOUS_INPUT: machine.operands[INPUT]}
 
 
 def without_rounding(design: Design) -> Design:
@@ -172,6 +175,7 @@ class StateSpace:
         largest = design.formats.operand.largest
         low, high = [word.low for word in design.inputs], [word.high for word in design.inputs]
         self.ranges: Ranges = {INPUT: (low, high), COMMIT: ([int(design.inner_limit <= 1)], [1])}
+        self.ranges[ROUNDS] = [0], [(design.outer_limit or 1) - 1]
         self.ranges[PREVIOUS_INPUT] = low[: design.operand_inputs], high[: design.operand_inputs]
         for block in design.blocks:
             if block.kind is not Kind.OUTPUT:
@@ -209,5 +213,6 @@ def described(design: Design, part: Part, state: State) -> dict[str, Any]:
     """A batch of one as JSON data, without the words that the part does not read."""
     unread = {PREVIOUS_INPUT} if part is not Part.WARM_START else set()
     unread |= {COMMIT} if part is not Part.ITERATION or design.inner_limit <= 1 else set()
+    unread |= {ROUNDS} if part is not Part.ITERATION or design.outer_limit is None else set()
     kept = [INPUT] if part is Part.COLD_START else [key for key in state if key not in unread]
     return {"step": str(part), "words": {key: state[key][0].tolist() for key in kept}}
