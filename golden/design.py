@@ -167,6 +167,8 @@ class Array:
     units: int
     lanes: int
     dsp_bits: int = 18
+    # For the smallest budgets: a product takes one multiplier however wide it is, a table none, and logic the rest.
+    in_logic: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,27 +37,30 @@ class Limbs:
     starts: tuple[int, ...]
 
 
-def limbs(bits: int, dsp_bits: int) -> Limbs:
+def limbs(bits: int, dsp_bits: int, in_logic: bool = False) -> Limbs:
     """The top limb fills a DSP block's input, those below are one bit shorter, and the lowest takes the rest."""
     starts = list(range(bits - dsp_bits, 0, 1 - dsp_bits))[::-1]
+    if starts and in_logic:
+        return Limbs(starts[-1], (starts[-1],))
     if starts and starts[0] <= SOFT_LIMB_BITS:
         return Limbs(starts[0], tuple(starts))
     return Limbs(0, (0, *starts))
 
 
-def product_dsps(left_bits: int, right_bits: int, dsp_bits: int) -> int:
-    return len(limbs(left_bits, dsp_bits).starts) * len(limbs(right_bits, dsp_bits).starts)
+def product_dsps(left_bits: int, right_bits: int, dsp_bits: int, in_logic: bool = False) -> int:
+    return len(limbs(left_bits, dsp_bits, in_logic).starts) * len(limbs(right_bits, dsp_bits, in_logic).starts)
 
 
-def product_terms(left_bits: int, right_bits: int, dsp_bits: int) -> int:
+def product_terms(left_bits: int, right_bits: int, dsp_bits: int, in_logic: bool = False) -> int:
     """The partial products that one product hands to the adder tree."""
-    soft = sum(limbs(bits, dsp_bits).soft_bits > 0 for bits in (left_bits, right_bits))
-    return product_dsps(left_bits, right_bits, dsp_bits) + soft
+    soft = sum(limbs(bits, dsp_bits, in_logic).soft_bits > 0 for bits in (left_bits, right_bits))
+    return product_dsps(left_bits, right_bits, dsp_bits, in_logic) + soft
 
 
 def units_per_operand(design: Design) -> int:
     """The rows that share one copy of an operand's register, so that no bit of it feeds more than two DSP blocks."""
-    return max(1, 2 // len(limbs(design.formats.coefficient.bits, design.array.dsp_bits).starts))
+    array = design.array
+    return max(1, 2 // len(limbs(design.formats.coefficient.bits, array.dsp_bits, array.in_logic).starts))
 
 
 def tree_stages(terms: int, left_over: int) -> int:
@@ -85,9 +88,9 @@ def interpolation_bits(table: Table) -> tuple[int, int]:
     return int(np.abs(np.diff(table.knots)).max()).bit_length() + 1, table.shift + 1
 
 
-def interpolation_latency(table: Table, dsp_bits: int) -> int:
+def interpolation_latency(table: Table, dsp_bits: int, in_logic: bool) -> int:
     """Clamp, read the table, multiply, sum, saturate."""
-    terms = product_terms(*interpolation_bits(table), dsp_bits) + 1
+    terms = (1 if in_logic else product_terms(*interpolation_bits(table), dsp_bits)) + 1
     return 1 + READ_LATENCY + 1 + tree_stages(terms, SATURATING_FAN_IN) + 1
 
 
@@ -107,7 +110,7 @@ def can_saturate(design: Design, block: Block) -> bool:
 def element_latency(design: Design, block: Block) -> int:
     """From a value to its operand."""
     if block.table is not None:
-        return interpolation_latency(block.table, design.array.dsp_bits)
+        return interpolation_latency(block.table, design.array.dsp_bits, design.array.in_logic)
     if block.momentum:
         return 1 + momentum_latency(block.momentum)
     return 1 + can_saturate(design, block)
@@ -158,7 +161,7 @@ def array_latency(lanes: int, terms_per_product: int) -> int:
 def depths(design: Design) -> Depths:
     array, formats = design.array, design.formats
     sizes = [design.operand_inputs, *(block.size for block in design.blocks if block.kind is not Kind.OUTPUT)]
-    terms = product_terms(formats.coefficient.bits, formats.operand.bits, array.dsp_bits)
+    terms = product_terms(formats.coefficient.bits, formats.operand.bits, array.dsp_bits, array.in_logic)
     return Depths(
         fetch=2 * READ_LATENCY + (max(sizes) > array.lanes),
         value=array_latency(array.lanes, terms),

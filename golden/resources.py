@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from almforge.golden import pipeline
-from almforge.golden.design import INPUT, Block, Design, Kind, Role
+from almforge.golden.design import INPUT, Array, Block, Design, Kind, Role
 from almforge.golden.formats import Words
 from almforge.golden.schedule import multipliers, schedule
 
@@ -56,11 +56,15 @@ def estimate(design: Design, device: Device | None = None) -> Resources:
 def expected_mhz(design: Design, device: Device | None = None) -> float:
     """A rough model of the routed clock. It ranks designs, and is never a result."""
     array, formats = design.array, design.formats
-    terms = pipeline.product_terms(formats.coefficient.bits, formats.operand.bits, array.dsp_bits)
+    widths = formats.coefficient.bits, formats.operand.bits
+    terms = pipeline.product_terms(*widths, array.dsp_bits, array.in_logic)
     # The multiply's own cycle; wires that lengthen with the array; and carry chains that lengthen with the words.
-    period_ns = 7.4 + 0.02 * array.units * array.lanes * terms + 0.04 * array.units
+    period_ns = 7.3 + 0.014 * array.units * array.lanes * terms + 0.04 * array.units
     period_ns += 0.04 * max(0, formats.value.bits - 22)
-    return 1000 / (period_ns * (3.5 if device and device.simple_cells else 1))
+    # Shift-and-add has the multiply's cycle, and takes a level of adders each time that its bits double.
+    soft_bits = max(pipeline.limbs(bits, array.dsp_bits, array.in_logic).soft_bits for bits in widths)
+    period_ns += 2.0 * max(0, (soft_bits - 1).bit_length() - 2)
+    return 1000 / (period_ns * (4.5 if device and device.simple_cells else 1))
 
 
 def routable_multipliers(device: Device | None = None) -> int:
@@ -112,7 +116,7 @@ def _parts(size: int, part: int) -> int:
 def _count_array(tally: _Tally, design: Design, rows: int) -> None:
     array, formats = design.array, design.formats
     products, widths = array.units * array.lanes, (formats.coefficient.bits, formats.operand.bits)
-    _count_products(tally, products, *widths, array.dsp_bits)
+    _count_products(tally, products, *widths, array)
     tally.registers(products * widths[0])
 
     shifts = {phase.shift for phase in design.phases()}
@@ -132,12 +136,13 @@ def _count_array(tally: _Tally, design: Design, rows: int) -> None:
             tally.rom(rows, round(cells * widths[0]))
 
 
-def _count_products(tally: _Tally, count: int, left: int, right: int, dsp_bits: int) -> None:
+def _count_products(tally: _Tally, count: int, left: int, right: int, array: Array) -> None:
     """Each partial product takes one adder of the tree. A limb in LUTs takes a gated adder for each of its bits."""
-    cuts = pipeline.limbs(left, dsp_bits), pipeline.limbs(right, dsp_bits)
+    cuts = [pipeline.limbs(word, array.dsp_bits, array.in_logic) for word in (left, right)]
+    dsps = count * len(cuts[0].starts) * len(cuts[1].starts)
     bits = sum((word - cut.soft_bits) / len(cut.starts) for word, cut in zip((left, right), cuts, strict=True))
-    tally.adders(count * pipeline.product_dsps(left, right, dsp_bits), bits + 2)
-    tally.registers(count * pipeline.product_dsps(left, right, dsp_bits) * bits)
+    tally.adders(dsps, bits + 2)
+    tally.registers(dsps * bits)
     for cut, other in zip(cuts, (right, left), strict=True):
         tally.adders(count * cut.soft_bits, 2 * other)
 
@@ -186,7 +191,10 @@ def _count_block(tally: _Tally, design: Design, block: Block) -> None:
         words += [value]
     if block.table is not None:
         rise, position = pipeline.interpolation_bits(block.table)
-        _count_products(tally, units, rise, position, design.array.dsp_bits)
+        if design.array.in_logic:
+            tally.adders(units * position, 2 * rise)
+        else:
+            _count_products(tally, units, rise, position, design.array)
         tally.rom(len(block.table.knots) - 1, rise + formats.operand.bits, units)
     constant_bits = sum(_varying_bits(column) for column in columns if column is not None)
     tally.adders(units * adders, value)

@@ -126,6 +126,8 @@ def multipliers(design: Design) -> int:
     """The multipliers of dsp_bits × dsp_bits in the whole core. Synthesis drops any that only ever sees zeros."""
     array, formats = design.array, design.formats
     products = array.units * array.lanes
+    if array.in_logic:
+        return products
     return products * pipeline.product_dsps(formats.coefficient.bits, formats.operand.bits, array.dsp_bits) + sum(
         min(array.units, block.size) * pipeline.product_dsps(*pipeline.interpolation_bits(block.table), array.dsp_bits)
         for block in design.blocks

@@ -49,23 +49,27 @@ def adder_tree(m: Module, terms: Sequence[Term], stages: int, bits: int | None =
     return level
 
 
-def partial_products(m: Module, left: Value, right: Value, dsp_bits: int) -> list[Term]:
+def partial_products(m: Module, left: Value, right: Value, dsp_bits: int, in_logic: bool = False) -> list[Term]:
     """Terms that sum to left × right, a cycle later. Each `*` here is one DSP block."""
-    left_soft, left_limbs = _cut(left, dsp_bits)
-    right_soft, right_limbs = _cut(right, dsp_bits)
+    left_soft, left_limbs = _cut(left, dsp_bits, in_logic)
+    right_soft, right_limbs = _cut(right, dsp_bits, in_logic)
     terms = [Term(a.value * b.value, a.shift + b.shift) for a in left_limbs for b in right_limbs]
     for soft, other in (
         (left_soft, Term(right)),
         (right_soft, Term(left[len(left_soft) :].as_signed(), len(left_soft))),
     ):
         if len(soft):
-            rows = [Term(Mux(bit, other.value, 0), other.shift + place) for place, bit in enumerate(soft)]
-            terms.append(total(m, rows))
+            terms.append(shift_and_add(m, soft, other))
     return [Term(register(m, term.value, "product"), term.shift) for term in terms]
 
 
-def _cut(word: Value, dsp_bits: int) -> tuple[Value, list[Term]]:
-    cut = limbs(len(word), dsp_bits)
+def shift_and_add(m: Module, factor: Value, term: Term) -> Term:
+    """An unsigned factor × a term, within one cycle and with no DSP block."""
+    return total(m, [Term(Mux(bit, term.value, 0), term.shift + place) for place, bit in enumerate(factor)])
+
+
+def _cut(word: Value, dsp_bits: int, in_logic: bool) -> tuple[Value, list[Term]]:
+    cut = limbs(len(word), dsp_bits, in_logic)
     low = [Term(to_signed(word[start:end]), start) for start, end in zip(cut.starts, cut.starts[1:], strict=False)]
     return word[: cut.soft_bits], [*low, Term(word[cut.starts[-1] :].as_signed(), cut.starts[-1])]
 

@@ -148,6 +148,7 @@ class _Builder:
                 dsp_bits=design.array.dsp_bits,
                 shifts=self.program.shifts,
                 carry_bits=carry_bits(design),
+                in_logic=design.array.in_logic,
             )
             units = [units[index] for units in self.units.values() if index < len(units)]
             m.d.comb += [port.eq(word) for port, word in zip(row.coefficients, coefficients, strict=True)]

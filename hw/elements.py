@@ -8,7 +8,7 @@ from amaranth.lib.wiring import In, Out
 
 from almforge.golden import pipeline
 from almforge.golden.design import Table
-from almforge.hw.arithmetic import Term, partial_products, rounded_sum, saturated, to_signed
+from almforge.hw.arithmetic import Term, partial_products, rounded_sum, saturated, shift_and_add, to_signed
 from almforge.hw.registers import Line, constants, named, register
 
 
@@ -104,9 +104,9 @@ class Momentum(wiring.Component):
 class Interpolator(wiring.Component):
     """operand = saturate(the table at value, between its knots). `pinned`: value was off the table, or it saturated."""
 
-    def __init__(self, *, table: Table, value_bits: int, operand_bits: int, dsp_bits: int) -> None:
-        self._table, self._dsp_bits = table, dsp_bits
-        self.latency = pipeline.interpolation_latency(table, dsp_bits)
+    def __init__(self, *, table: Table, value_bits: int, operand_bits: int, dsp_bits: int, in_logic: bool) -> None:
+        self._table, self._dsp_bits, self._in_logic = table, dsp_bits, in_logic
+        self.latency = pipeline.interpolation_latency(table, dsp_bits, in_logic)
         super().__init__({"value": In(signed(value_bits)), "operand": Out(signed(operand_bits)), "pinned": Out(1)})
 
     def elaborate(self, platform: object) -> Module:
@@ -121,7 +121,11 @@ class Interpolator(wiring.Component):
         found = constants(m, "table", columns, position[table.shift :])
         rise_bits, _ = pipeline.interpolation_bits(table)
         fraction = Line(m, to_signed(position[: table.shift]), 0, "fraction")[pipeline.READ_LATENCY]
-        terms = partial_products(m, named(m, found["rise"], "rise", signed(rise_bits)), fraction, self._dsp_bits)
+        rise = named(m, found["rise"], "rise", signed(rise_bits))
+        if self._in_logic:
+            terms = [Term(register(m, shift_and_add(m, fraction, Term(rise)).value, "product"))]
+        else:
+            terms = partial_products(m, rise, fraction, self._dsp_bits)
         force = rounded_sum(m, register(m, found["knot"], "base"), terms, table.shift)
 
         operand, cut = saturated(m, force, len(self.operand))

@@ -24,9 +24,20 @@ class MacRow(wiring.Component):
     The carry must have no set bit below 2^(carry_bits − shift).
     """
 
-    def __init__(self, *, formats: Formats, lanes: int, dsp_bits: int, shifts: Sequence[int], carry_bits: int) -> None:
+    def __init__(
+        self,
+        *,
+        formats: Formats,
+        lanes: int,
+        dsp_bits: int,
+        shifts: Sequence[int],
+        carry_bits: int,
+        in_logic: bool = False,
+    ) -> None:
         self._dsp_bits, self._shifts, self._carry_bits = dsp_bits, shifts, carry_bits
-        self.latency = array_latency(lanes, product_terms(formats.coefficient.bits, formats.operand.bits, dsp_bits))
+        self._in_logic = in_logic
+        terms = product_terms(formats.coefficient.bits, formats.operand.bits, dsp_bits, in_logic)
+        self.latency = array_latency(lanes, terms)
         super().__init__(
             {
                 "coefficients": In(signed(formats.coefficient.bits)).array(lanes),
@@ -46,7 +57,7 @@ class MacRow(wiring.Component):
         products = [
             term
             for coefficient, operand in zip(self.coefficients, self.operands, strict=True)
-            for term in partial_products(m, coefficient, operand, self._dsp_bits)
+            for term in partial_products(m, coefficient, operand, self._dsp_bits, self._in_logic)
         ]
         products.sort(key=lambda term: term.shift)
         for index, term in enumerate(products):

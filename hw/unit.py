@@ -160,6 +160,7 @@ class _Builder:
             value_bits=self.value_bits,
             operand_bits=self.operand_bits,
             dsp_bits=self.design.array.dsp_bits,
+            in_logic=self.design.array.in_logic,
         )
         self.m.d.comb += interpolator.value.eq(self.ports.value)
         self.pins.append((interpolator.pinned, interpolator.latency))

@@ -64,13 +64,15 @@ def test_momentum(momentum, shift):
     assert measured_latency(block, inputs, {"operand": operand, "cut": operand != ahead}) == block.latency
 
 
-@pytest.mark.parametrize(("shift", "dsp_bits"), [(0, 18), (3, 18), (4, 4)])
-def test_interpolator(shift, dsp_bits):
+@pytest.mark.parametrize(
+    ("shift", "dsp_bits", "in_logic"), [(0, 18, False), (3, 18, False), (4, 4, False), (4, 4, True)]
+)
+def test_interpolator(shift, dsp_bits, in_logic):
     table = Table(draws(12)[0, :6], -3 << shift, shift)
     value = draws(shift + 4)[0]
     update = elements.interpolate(table, value)
     operand = saturate(update.operand, Format(11, 0))
-    block = Interpolator(table=table, value_bits=shift + 4, operand_bits=11, dsp_bits=dsp_bits)
+    block = Interpolator(table=table, value_bits=shift + 4, operand_bits=11, dsp_bits=dsp_bits, in_logic=in_logic)
     expected = {"operand": operand, "pinned": update.pinned | (operand != update.operand)}
     assert measured_latency(block, {"value": value}, expected) == block.latency
 

@@ -58,6 +58,7 @@ def test_core_equals_the_model(seed):
     [
         ("rows", (18, 18), Array(1, 1)),
         ("smooth", (18, 20), Array(2, 2, dsp_bits=16)),
+        ("smooth", (26, 40), Array(1, 1, in_logic=True)),
         ("fused", (22, 19), Array(1, 7)),
         ("two_products", (12, 14), Array(8, 8)),
     ],

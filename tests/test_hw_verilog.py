@@ -67,6 +67,11 @@ def test_each_multiply_fits_one_dsp_block_and_their_number_is_as_counted(design,
     assert all(int(re.search(rf"wire \[(\d+):0\] {result};", module)[1]) < 36 for module, result in products)
 
 
+def test_a_budget_of_one_multiplier_holds_at_any_width():
+    design = random_design(4, "smooth", bits=(26, 40), array=Array(1, 1, in_logic=True), warm=False)
+    assert len(re.findall(r"assign .* \* ", core_verilog(design))) == multipliers(design) == 1
+
+
 def test_text_does_not_depend_on_the_process(verilog):
     script = (
         "from test_hw_verilog import *; "
