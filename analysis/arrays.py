@@ -41,9 +41,11 @@ def _shapes(design: Design, options: Options) -> Iterator[Design]:
     """For each number of units, the fewest lanes that cover a segment in a whole number of chunks."""
     sizes = {matrix.shape[1] for stage in design.loop for phase in stage for matrix in phase.matrices.values()}
     bits = dsp_bits(options)
+    # A budget too small for one whole product leaves all but its top bits to logic.
+    in_logic = multipliers(replace(design, array=Array(1, 1, bits))) > budget(options)
     for units in range(1, min(_MOST_UNITS, max(sizes)) + 1):
         lanes = {-(-size // (chunks * units)) * units for size in sizes for chunks in range(1, size + 1)}
-        shapes = [replace(design, array=Array(units, count, bits)) for count in sorted(lanes, reverse=True)]
+        shapes = [replace(design, array=Array(units, count, bits, in_logic)) for count in sorted(lanes, reverse=True)]
         shapes = [shaped for shaped in shapes if multipliers(shaped) <= budget(options)]
         # The narrow ones matter where the memory or the logic, and not the budget, is the limit.
         yield from shapes if units == 1 else shapes[:4]

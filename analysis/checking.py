@@ -16,8 +16,8 @@ from almforge.problem.form import Floats
 
 _HUNTS = 3
 _LEADS = 12
-_CHAINS = 120
-_CHAIN_STEPS = 4
+_CHAINS = 24
+_CHAIN_STEPS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +47,9 @@ def check(core: Candidate, task: Task, sampler: Sampler) -> Check:
             slow = np.concatenate([slow, _solved_iterations(hunted)])
     if core.design.warm_start:
         # Both as a control loop moves, and across a jump to any other instance.
-        jumps = fresh[: 2 * _CHAINS]
+        jumps, brief = fresh[: 10 * _CHAINS], core.limited(int(np.quantile(results.iterations, 0.99)) + 1)
         for chain in (chains(fresh, sampler), [jumps, jumps[::-1]]):
-            for optima, (_, warm_errors) in zip(chain[1:], follow(core, task, chain), strict=True):
+            for optima, (_, warm_errors) in zip(chain[1:], follow(brief, task, chain), strict=True):
                 seen, errors = seen + optima, np.concatenate([errors, warm_errors])
     hard = seen[np.argsort(-errors, kind="stable")[: 4 * _LEADS]]
     return Check(results.iterations, float((results.status == Status.SOLVED).mean()), len(seen), errors.max(), hard)
@@ -57,7 +57,7 @@ def check(core: Candidate, task: Task, sampler: Sampler) -> Check:
 
 def chains(starts: Optima, sampler: Sampler) -> list[Optima]:
     """Instances that follow one another, a batch for each step. A chain that turns infeasible stays where it is."""
-    steps = [starts[:_CHAINS]]
+    steps = [starts[: int(np.clip(sampler.count // (4 * _CHAIN_STEPS), 3, _CHAINS))]]
     for _ in range(_CHAIN_STEPS):
         last = steps[-1]
         moved = sampler.solve_all(next_instances(sampler.form, last, sampler.rng))

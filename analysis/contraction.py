@@ -13,11 +13,17 @@ from almforge.analysis.plan import ROWS, VARIABLES, Plan
 from almforge.analysis.reference import is_strictly_convex
 from almforge.problem.form import Floats
 
+# Beyond this, float64 could spoil the bound by more than the margin that it is given.
+_WORST_CONDITION = 1e7
+
 
 def implied_error(plan: Plan, goal: Goal) -> float | None:
     """The share of the tolerance that the plan's exit test implies in exact arithmetic, where that can be derived."""
     form = plan.form
     if len(form.rows.A) or goal.accuracy is not None or not is_strictly_convex(form):
+        return None
+    diagonal = np.sqrt(np.diag(form.P))
+    if np.linalg.cond(form.P / diagonal / diagonal[:, None]) > _WORST_CONDITION:
         return None
     outputs = form.outputs.matrix / goal.outputs[:, None]
     if ROWS in plan.effects:

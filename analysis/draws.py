@@ -21,6 +21,11 @@ def draw(form: StandardForm, count: int, seed: int = 0) -> Floats:
     on_limit = (kind == 1) | ((kind == 4) & (rng.random(positions.shape) < 0.5))
     positions = np.where(on_limit, np.sign(positions), positions)
     positions = np.where(kind == 7, positions * rng.random((count, 1)), positions)
+    if form.entries:
+        # Real data is rarely noise: in three of ten, the entries of each column lean one way, as separable samples do.
+        members, columns = np.array([(entry.input, entry.column) for entry in form.entries]).T
+        lean = rng.uniform(-0.5, 0.5, (count, len(form.P)))[:, columns] * rng.random((count, 1)) * (kind % 3 == 2)
+        positions[:, members] = lean + positions[:, members] * (1 - np.abs(lean))
     return np.clip(inputs.low + (positions + 1) / 2 * (inputs.high - inputs.low), inputs.low, inputs.high)
 
 

@@ -59,6 +59,7 @@ def _with_derived_thresholds(plan: Plan, task: Task) -> Plan | None:
 def with_warm_start(finished: Finished, choice: Tuned[Any], task: Task, sampler: Sampler) -> Finished:
     """The kind of warm start that takes the fewest iterations as a control loop moves. The rest of the core stays."""
     cold, chain, tried = finished.core, chains(task.optima, sampler), []
+    most = min(cold.design.iteration_limit, 2 * int(finished.iterations))
     for warm in warm_starts(cold.plan.form):
         plan = choice.make(replace(choice.settings, warm=warm)).with_thresholds(cold.plan.thresholds)
         try:
@@ -67,7 +68,9 @@ def with_warm_start(finished: Finished, choice: Tuned[Any], task: Task, sampler:
             )
         except TooShort:
             continue
-        tried.append((np.mean([results.iterations for results, _ in follow(core, task, chain)]), core))
+        means = [results.iterations.mean() for results, _ in follow(core.limited(most), task, chain)]
+        # A loop spends most of its life at rest, so the last step counts as much as all the others.
+        tried.append((np.mean(means) + means[-1], core))
     if not tried:
         raise NoDesign("the words are too short for a warm start")
     best = min(tried, key=lambda pair: pair[0])[1]

@@ -53,12 +53,13 @@ class Goal:
         return np.max([errors, np.abs(gaps) / self.objective(optima), broken], axis=0)
 
 
-def make_goal(scaled: Scaled, optima: Optima, options: Options) -> Goal:
-    """`optima` are those of the scaled form, over the family that gives the scale."""
+def make_goal(scaled: Scaled, optima: Optima, options: Options, family: Optima | None = None) -> Goal:
+    """The optima are those of the scaled form. `family`, by default all of them, gives the scale."""
+    family = optima if family is None else family
     user, tolerance = scaled.user, options.tolerance or DEFAULT_TOLERANCE
-    reach = 2 * float(np.abs(optima.x).max())
-    outputs = _scales(user, user.outputs.lower, user.outputs.upper, optima.outputs, reach, scaled.form.outputs.matrix)
-    variables = _scales(user, user.x_min, user.x_max, optima.x * scaled.variables, reach, np.diag(scaled.variables))
+    reach = 2 * float(np.abs(family.x).max())
+    outputs = _scales(user, user.outputs.lower, user.outputs.upper, family.outputs, reach, scaled.form.outputs.matrix)
+    variables = _scales(user, user.x_min, user.x_max, family.x * scaled.variables, reach, np.diag(scaled.variables))
     middle, radius = matrix_limits(user)[1]
     violations = tolerance * (np.abs(middle) + radius) @ variables * scaled.rows
     if options.accuracy is not None:
@@ -68,7 +69,7 @@ def make_goal(scaled: Scaled, optima: Optima, options: Options) -> Goal:
         tolerance=tolerance,
         accuracy=options.accuracy,
         outputs=tolerance * outputs,
-        violations=np.where(violations > 0, violations, tolerance),
+        violations=np.where(violations > 0, violations, tolerance / 10),
         # A single problem is cheap to get right in its objective as well.
         holds_objective=options.accuracy is not None or not user.inputs.names or not _always_unique(scaled, optima),
     )

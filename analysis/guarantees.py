@@ -26,13 +26,20 @@ def structural_guarantees(design: Design) -> list[Guarantee]:
             "nothing: it holds for every input word",
         ),
         Guarantee("Every solve ends within this many cycles", cycles, "proved", "no stalls on the two streams"),
-        Guarantee(
-            "Returned variables pass their bounds by at most this, whatever the status",
-            0,
-            "proved",
-            "the bounds are not crossed",
-        ),
+        _bounds_guarantee(design),
     ]
+
+
+def _bounds_guarantee(design: Design) -> Guarantee:
+    """Bounds round inward. Run-time ones that come within that rounding of each other cross, and the upper wins."""
+    claim, block = (
+        "Output words pass their bounds by at most this, whatever the status",
+        design.block(design.output.block),
+    )
+    if block.lower is not None and block.upper is not None:
+        return Guarantee(claim, 0, "proved", "nothing: it holds for every input word")
+    slack = (design.crossing_slack + 1) * max(abs(word.step) for word in design.outputs)
+    return Guarantee(claim, slack, "proved", "inputs in range, and bounds that are not crossed")
 
 
 def describe(finished: Finished, check: Check, task: Task, sampler: Sampler) -> Outcome:
@@ -58,7 +65,7 @@ def describe(finished: Finished, check: Check, task: Task, sampler: Sampler) -> 
         assert table is not None
         step = float(np.ptp(finished.core.to_twin(name, np.array([[0], [1]]))[:, 0]))
         assumes = f"the stated curvature, and an argument between {span.low:.4g} and {span.high:.4g}"
-        claim = f"The table of {span.curve.name} is within this of the derivative"
+        claim = f"The table of {span.curve.name} is within this of the derivative, at its argument as rounded"
         guarantees.append(Guarantee(claim, table_error(span, table, step), "proved", assumes))
 
     method = plan.method | {

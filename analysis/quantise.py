@@ -85,7 +85,8 @@ class Quantiser:
             crossing_slack=2 * max((self._rounding(phase) for phase in limits), default=0),
         )
         design = with_proved_formats(design)
-        if design.formats.difference.bits > _WIDEST_VALUE:
+        guard = max(block.carry_shift for block in design.blocks)
+        if max(design.formats.difference.bits, design.formats.value.bits + guard) > _WIDEST_VALUE:
             raise TooShort("its values would pass 62 bits")
         return design
 

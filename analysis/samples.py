@@ -53,6 +53,13 @@ class Sampler:
             raise NoDesign(f"none of the {len(thetas)} instances drawn from the ranges is feasible and convex")
         raise NoDesign("the reference solver found no optimum, so no design could be checked")
 
+    def family(self, optima: Optima) -> Optima:
+        """The instances that give the scale: the user's files, or the draws but for their largest few."""
+        if self.given:
+            return optima[: self.given]
+        sizes = np.abs(optima.outputs).max(axis=1)
+        return optima[sizes <= np.quantile(sizes, 0.99, method="higher")]
+
     def fresh(self, count: int) -> Optima:
         if self._anchors is not None:
             return self.solve(np.vstack([self._mixed(count - count // 4), self._draw(count // 4)]))

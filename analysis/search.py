@@ -55,17 +55,23 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
 
 
 def _search(form: StandardForm, options: Options, progress: Progress) -> Outcome:
+    return describe(*search_fast(form, options, progress))
+
+
+def search_fast(form: StandardForm, options: Options, progress: Progress) -> tuple[Finished, Check, Task, Sampler]:
+    """Fast mode's design, with all that it was made from."""
     scaled = well_scaled(form)
     sampler = Sampler(scaled)
     progress("Solving with Clarabel" if sampler.single else f"Solving {sampler.count} instances with Clarabel")
     optima = sampler.first()
-    task = Task(make_goal(scaled, optima, options), optima, max(sampler.given, sampler.single), len(optima), options)
+    goal = make_goal(scaled, optima, options, sampler.family(optima))
+    task = Task.of(goal, optima, max(sampler.given, sampler.single), options)
 
     far = far_limits(scaled.form, optima)
     finished, verdict, task = _checked_design(without_limits(scaled.form, far), task, sampler, progress)
     if far.any() and not out_of_reach(scaled.form, far, finished.core.x_reach()):
         finished, verdict, task = _checked_design(scaled.form, task, sampler, progress)
-    return describe(finished, verdict, task, sampler)
+    return finished, verdict, task, sampler
 
 
 def _checked_design(

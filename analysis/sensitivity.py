@@ -52,12 +52,15 @@ class Sensitivity:
 
 def sensitivity(goal: Goal, optima: Optima) -> Sensitivity:
     form = goal.scaled.form
-    parts = [_objective_rows(goal, optima)] if goal.holds_objective else []
+    parts = [_violation_rows(goal), *([_objective_rows(goal, optima)] if goal.holds_objective else [])]
     if goal.accuracy is None:
         unique = optima[optima.unique]
         fixed_matrices = not (form.entries or form.curves)
         distinct = np.unique(unique.active, axis=0, return_index=True)[1] if fixed_matrices else range(len(unique))
-        parts += [_output_rows(goal, unique, k) for k in distinct]
+        each = max(4, int(4 * _MOST_NUMBERS / parts[0].shape[1] / max(1, len(distinct))))
+        for k in distinct:
+            rows = _output_rows(goal, unique, k)
+            parts.append(rows[np.argsort(-np.abs(rows).sum(axis=1), kind="stable")[:each]])
     rows = np.vstack(parts)
     return Sensitivity(rows[:, : len(form.P)], rows[:, len(form.P) :]).largest(int(_MOST_NUMBERS / rows.shape[1]))
 
@@ -86,13 +89,18 @@ def _output_rows(goal: Goal, optima: Optima, k: int) -> Floats:
     return rows
 
 
-def _objective_rows(goal: Goal, optima: Optima) -> Floats:
-    """The objective moves by λᵀ(change of limits), and by (change of gradient)ᵀ(x − x*); a violation is a residual."""
-    form: StandardForm = goal.scaled.form
+def _violation_rows(goal: Goal) -> Floats:
+    """A hard row's violation is its residual. So a row that no sample shows active is still held to its limits."""
+    form = goal.scaled.form
     n, m = len(form.P), len(form.rows.A)
-    allowed = goal.objective(optima)
-    by_limits = (np.abs(optima.multipliers) / allowed[:, None]).max(axis=0) * np.sqrt(optima.active.sum(axis=1).max())
     crowd = np.sqrt(m) if goal.accuracy is not None else 1.0
-    by_limits[:m] = np.maximum(by_limits[:m], crowd / goal.violations)
+    return np.eye(m, 2 * n + m, n) * (crowd / goal.violations * np.isinf(form.rows.weight))[:, None]
+
+
+def _objective_rows(goal: Goal, optima: Optima) -> Floats:
+    """The objective moves by λᵀ(change of limits), and by (change of gradient)ᵀ(x − x*)."""
+    form: StandardForm = goal.scaled.form
+    n, allowed = len(form.P), goal.objective(optima)
+    by_limits = (np.abs(optima.multipliers) / allowed[:, None]).max(axis=0) * np.sqrt(optima.active.sum(axis=1).max())
     distance = (np.abs(optima.x).max() or 1.0) * (goal.tolerance if optima.unique.all() else 1.0)
     return np.diag(np.concatenate([np.full(n, distance * np.sqrt(n) / allowed.min()), by_limits]))

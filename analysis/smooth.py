@@ -23,6 +23,8 @@ def smooth_range(form: StandardForm, curve_index: int, optima: Optima) -> Smooth
     seen = np.array([form.matrices_at(theta)[1][members] @ x for theta, x in zip(optima.theta, optima.x, strict=True)])
     low, high = float((seen + offsets).min()), float((seen + offsets).max())
     margin = max(high - low, abs(low) / 4, abs(high) / 4) or 1.0
+    # Run-time matrices can move the arguments far from any sample's.
+    margin *= 4 if form.entries else 1
     reach_low, reach_high = _reach(form)
     # A little past what can be reached, so that rounding never pins an element that rests there.
     wide_low = max(low - margin, reach_low[members].min() - margin / 64, (low + curve.domain_min) / 2)

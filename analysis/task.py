@@ -11,6 +11,7 @@ from almforge.problem.form import Affine, Floats, StandardForm
 
 # An instance is at the edge of feasibility if it has no solution once each hard row gives up this share of its range.
 _EDGE = 0.005
+_EXTREME = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,13 +19,24 @@ class Task:
     goal: Goal
     optima: Optima
     # The first `given` instances are the user's own, and must end `solved`. Up to `drawn` they come from the ranges.
-    # The rest were sought out for being hard, and need only never be wrong.
+    # The rest are extreme, or were sought out for being hard, and need only never be wrong.
     given: int
     drawn: int
     options: Options
     # The sampled thresholds are divided by this. It grows each time a check finds a wrong answer.
     caution: float = 1.0
     _at_edge: dict[int, bool] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, goal: Goal, optima: Optima, given: int, options: Options) -> "Task":
+        """A few draws with multipliers out of all proportion are not designed for: they would slow all the others.
+
+        They are states from which an unstable plant cannot be saved, and the like.
+        """
+        pulls = np.abs(optima.multipliers * optima.active).max(axis=1)
+        usual = np.quantile(pulls[pulls > 0], 0.75) if pulls.any() else 0.0
+        extreme = (pulls > max(_EXTREME * usual, np.quantile(pulls, 0.97))) & (np.arange(len(pulls)) >= given)
+        return cls(goal, optima[~extreme] + optima[extreme], given, int((~extreme).sum()), options)
 
     def owed(self, badness: Floats, share: float) -> Flags:
         """The drawn instances, but for those among the worst `share` that lie at the edge of feasibility."""

@@ -55,7 +55,7 @@ class Tuner(Generic[Settings]):
         self.budget, self._most = budget, most
         self._cap = min(_FIRST_CAP, most)
         self._errors = sensitivity(task.goal, task.optima).largest(600)
-        self._trial = np.union1d(np.arange(min(_TYPICAL, task.drawn)), _leaning_on_rare_rows(task.optima))
+        self._trial = np.union1d(np.arange(min(_TYPICAL, task.drawn)), _leaning_on_rare_rows(task.optima[: task.drawn]))
         self._best: Tuned[Settings] | None = None
 
     @property
@@ -162,12 +162,14 @@ def tune_whitened(method: Whitened, tuner: Tuner[WhitenedSettings], optima: Opti
     if len(optima) > 1:
         tuner.try_all(replace(uniform.settings, penalties=rho) for rho in _by_activity(method, optima, uniform))
     for round_ in range(12):
+        if round_ == 2 and len(optima) == 1 and tuner.best.score > _FIRST_CAP:
+            tuner.try_all(replace(tuner.best.settings, penalties=rho) for rho in _by_activity(method, optima, uniform))
         before = tuner.best.score
         _balance_rows(tuner, method.natural, uniform.settings.penalties, contrast)
         _descend(tuner, neighbours, rounds=2)
         if round_ < 2:
             tuner.focus()
-        if not tuner.lengthen() and round_ and tuner.best.score > 0.9 * before:
+        if not tuner.lengthen() and round_ > 1 and tuner.best.score > 0.9 * before:
             break
     return [tuner.best] if tuner.best.settings is uniform.settings else [tuner.scored(uniform.settings), tuner.best]
 
@@ -175,7 +177,7 @@ def tune_whitened(method: Whitened, tuner: Tuner[WhitenedSettings], optima: Opti
 def _by_activity(method: Whitened, optima: Optima, uniform: Tuned[WhitenedSettings]) -> Iterator[Floats]:
     """Stiff where a row is mostly active, and slack where it is mostly not."""
     lean = 2 * optima.active[:, method.members].mean(axis=0) - 1
-    for spread in (3.0, 10.0):
+    for spread in (3.0, 10.0) if len(optima) > 1 else (10.0, 100.0, 1000.0):
         yield from (np.median(uniform.settings.penalties) * level * spread**lean for level in (1, 4))
 
 

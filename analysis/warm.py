@@ -26,7 +26,9 @@ class WarmStart:
 
 
 def warm_starts(form: StandardForm) -> list[WarmStart]:
-    return [WarmStart(form.successors is not None, from_multipliers) for from_multipliers in (False, True)]
+    """Shifting suits a transient. Not shifting suits a loop at rest, where the same problem comes back at each step."""
+    shifted = (True, False) if form.successors is not None else (False,)
+    return [WarmStart(shift, from_multipliers) for shift in shifted for from_multipliers in (False, True)]
 
 
 def shifts(scaled: Scaled, members: Indices, warm: WarmStart) -> tuple[Floats, Floats]:

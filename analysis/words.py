@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from almforge.analysis.arrays import budget, dsp_bits, latency, with_best_array
+from almforge.analysis.arrays import dsp_bits, latency, with_best_array
 from almforge.analysis.calibration import Calibrated
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.plan import Plan
 from almforge.analysis.quantise import Quantiser, Span, TooShort
 from almforge.analysis.task import Task
 from almforge.analysis.trials import Candidate
-from almforge.golden.design import Array, Status
+from almforge.golden.design import Status
 from almforge.golden.formats import Words
 from almforge.golden.pipeline import SOFT_LIMB_BITS, limbs, product_dsps
-from almforge.golden.schedule import multipliers
 from almforge.problem.form import Floats, Indices
 
 # No tuning instance may end `solved` with more than this share of the allowed error.
@@ -74,11 +73,9 @@ def shaped(core: Candidate, iterations: float, options: Options) -> Candidate:
     if design := with_best_array(core.design, iterations, options):
         return replace(core, design=design)
     formats = core.design.formats
-    least = multipliers(replace(core.design, array=Array(1, 1, dsp_bits(options))))
     words = f"{formats.coefficient.bits}-bit coefficients and {formats.operand.bits}-bit operands"
-    if least > budget(options) or options.device is None:
-        raise NoDesign(f"this accuracy needs {words}, and so {least} multipliers; allow those, or loosen the accuracy")
-    raise NoDesign(f"with {words}, not even one lane fits the {options.device.name}; try a larger board")
+    device = options.device.name if options.device else "device"
+    raise NoDesign(f"with {words}, not even one lane fits the {device}; try a larger board, or a looser accuracy")
 
 
 class _Search:

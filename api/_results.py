@@ -56,7 +56,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class Verification:
-    """The emitted Verilog against the golden model. True when they agreed on every solve."""
+    """The emitted Verilog against the golden model. True when there were solves, and they agreed on every one."""
 
     solves: int
     mismatches: int
@@ -65,7 +65,7 @@ class Verification:
     notes: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
-        return self.mismatches == 0
+        return self.solves > 0 and self.mismatches == 0
 
 
 @dataclass(frozen=True)

@@ -4,19 +4,24 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import almforge
-from almforge.golden.design import Design
-from almforge.golden.model import solve
-from almforge.golden.units import encode
-from benchmarks.common import allowed_error, header, judge, row, testsets, word_lengths
+from almforge.analysis.options import Options
+from almforge.analysis.search import search_fast
+from almforge.analysis.words import Finished
+from almforge.golden.design import Design, Status
+from almforge.golden.model import solve, solve_in_turn
+from almforge.golden.units import decode, encode
+from benchmarks.common import allowed_error, header, row, testsets
 
 
-def from_zero(core: almforge.Core) -> Design:
-    """The core, with a start that does not depend on the input: the middle of each word's range."""
-    design = core._design
-    starts = tuple(replace(phase, matrices={}, bias=np.zeros_like(phase.bias)) for phase in design.cold_start)
-    return replace(design, cold_start=starts)
+def from_zero(finished: Finished) -> Design:
+    """The same core, but with 0 for its first iterate."""
+    plan = finished.core.plan
+    starts = tuple(replace(phase, matrices={}, bias=np.zeros_like(phase.bias)) for phase in plan.twin.cold_start)
+    plan = replace(plan, twin=replace(plan.twin, cold_start=starts))
+    return finished.recipe.core(plan, finished.core.design.iteration_limit).design
 
 
 def main(names: Sequence[str] = ()) -> None:
@@ -30,15 +35,19 @@ def main(names: Sequence[str] = ()) -> None:
         plant = plants.Benchmark.read(folder, name)
         problem = almforge.MPC(**plant.table, name=name)
         try:
-            core = almforge.design(problem, warm=True)
+            with threadpool_limits(1):
+                finished = search_fast(problem._form, Options(warm=True), lambda message: None)[0]
         except almforge.NoDesign as error:
             row([name, error])
             continue
-        visited, warm = plant.states, core.solve_many(plant.states, warm=True)
-        share, wrong, worst = judge(warm, plant.moves, allowed_error(problem, plant.moves))
-        means = [np.mean([one.iterations for one in run]) for run in (warm, core.solve_many(visited))]
-        means.append(solve(from_zero(core), encode(core._design, visited)).iterations.mean())
+        design = finished.core.design
+        words = encode(design, plant.states)
+        warm = solve_in_turn(design, words, [True] * len(words))
+        solved = warm.status == Status.SOLVED
+        errors = (np.abs(decode(design, warm.words) - plant.moves) / allowed_error(problem, plant.moves)).max(axis=1)
+        means = [run.iterations.mean() for run in (warm, solve(design, words), solve(from_zero(finished), words))]
         ratios.append(means[0] / means[2])
-        counts = [f"{mean:.1f}" for mean in means]
-        row([name, word_lengths(core), f"{share:.0%}", wrong, f"{worst:.2f}", *counts, f"{ratios[-1]:.2f}"])
+        accuracy = [f"{solved.mean():.0%}", (errors[solved] > 1).sum(), f"{errors[solved].max(initial=0):.2f}"]
+        lengths = f"{finished.recipe.coefficient_bits} × {finished.recipe.operand_bits}"
+        row([name, lengths, *accuracy, *(f"{mean:.1f}" for mean in means), f"{ratios[-1]:.2f}"])
     print(f"\nWarm ÷ zero, geometric mean: {np.exp(np.mean(np.log(ratios))):.2f}")

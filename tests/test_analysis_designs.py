@@ -110,8 +110,10 @@ def test_accuracy_holds_the_objective_and_the_rows():
 
 @pytest.mark.parametrize("budget", [1, 7])
 def test_a_budget_is_kept(budget):
-    report = almforge.design(almforge.MPC(**CART), multipliers=budget, cache=False).report()
-    assert 1 <= report["core"]["multipliers"] <= budget
+    core = almforge.design(almforge.MPC(**CART), multipliers=budget, tolerance=1e-7, cache=False)
+    assert core.report()["core"]["formats"]["operand"]["bits"] > 22
+    assert 1 <= core.report()["core"]["multipliers"] <= budget
+    assert core.solve(x0=[0.1, 0]).solved
 
 
 def test_words_too_short_for_the_tolerance_give_no_design():
