@@ -183,7 +183,7 @@ def inverse(matrix: Ball) -> Ball:
     """By the Neumann series around a computed inverse."""
     factors = balancing(matrix)
     balanced = matrix.scaled(factors)
-    guess = np.linalg.pinv(balanced.middle)
+    guess = np.linalg.pinv(balanced.middle).astype(np.float64)
     defect = (np.eye(len(guess)) - guess @ balanced).size
     worst = up(float(defect.sum(axis=1).max()))
     require(worst < 0.5, "a matrix is too near singular to invert with a bound")

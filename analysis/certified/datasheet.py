@@ -6,6 +6,8 @@ import numpy as np
 
 from almforge.analysis.certified.enclosure import Enclosure
 from almforge.analysis.certified.fitting import Fit, Target
+from almforge.analysis.certified.results import Bounds, Terms
+from almforge.analysis.certified.study import SAMPLING_MARGIN
 from almforge.analysis.guarantees import structural_guarantees
 from almforge.analysis.options import DEFAULT_TOLERANCE, Guarantee, Options, Outcome
 from almforge.analysis.plan import VARIABLES
@@ -17,50 +19,49 @@ def describe(
     form: StandardForm, found: Fit, target: Target, options: Options, stated: float | None, samples: int
 ) -> Outcome:
     """`stated` is the bound on the multipliers that the search assumed, from the user or from `samples` instances."""
-    design, proof, bounds = found.design, found.proof, found.proof.bounds
-    assumed = stated is not None and proof.multipliers is not None
-    basis: Literal["proved", "sampled"] = "sampled" if assumed and options.multiplier_bound == "sampled" else "proved"
-    data = _data_assumptions(form)
-    assumes, guarantees = data, structural_guarantees(design)
-    if assumed:
-        source = f"1.2 times the largest in {samples} sampled instances" if basis == "sampled" else "as stated"
-        assumes = (
-            f"a feasible instance whose hard rows' multipliers have a 2-norm of at most {stated:.4g} ({source}); {data}"
-        )
-    elif proof.multipliers is not None and proof.multipliers.any():
-        claim = "Every instance is feasible, with optimal multipliers of a 2-norm at most this"
-        guarantees.append(Guarantee(claim, float(proof.multipliers.max()), "proved", data))
-
-    ends = "ends by its own tests, and never as max_iter," if assumed else "ends solved"
-    guarantees.append(Guarantee(f"Every instance {ends} within this many iterations", proof.iterations, "proved", data))
-    if target.accuracy is None:
-        claim = "Each variable of a solved result is within this share of its scale from the optimum"
-        guarantees.append(
-            Guarantee(claim, target.share(bounds) * (options.tolerance or DEFAULT_TOLERANCE), basis, assumes)
-        )
-    else:
-        guarantees.append(
-            Guarantee("A solved result's objective is within this of the optimum", bounds.objective, basis, assumes)
-        )
-        if np.isinf(form.rows.weight).any():
-            claim = "The 2-norm of a solved result's violations is within this"
-            guarantees.append(Guarantee(claim, bounds.violation, basis, assumes))
-    if np.isfinite(bounds.outputs).all():
-        claim = "No variable of a solved result is further than this from the optimum, in its own units"
-        guarantees.append(Guarantee(claim, float(bounds.outputs.max()), basis, assumes))
-
+    design, proof, data = found.design, found.proof, _data_assumptions(form)
     method = {"method": found.reading.method, **found.layout.plan.method, "iteration_limit": design.iteration_limit}
     if design.outer_limit:
         method |= {"outer_limit": design.outer_limit, "inner_limit": design.inner_limit}
-    if assumed and stated is not None:
-        method["multiplier_bound"] = stated
-    whole = sum(bounds.terms.values())
-    shares = ", ".join(
-        f"{term} {size / whole:.0%}" for term, size in sorted(bounds.terms.items(), key=lambda item: -item[1])
-    )
-    notes = (f"The error budget goes to {shares}.", *_working_ranges(form, found))
+
+    basis: Literal["proved", "sampled"] = "proved"
+    guarantees, assumes, ends = structural_guarantees(design), data, "ends solved"
+    if proof.multipliers is not None and stated is not None:
+        source = "as stated"
+        if options.multiplier_bound == "sampled":
+            basis, source = "sampled", f"{SAMPLING_MARGIN} times the largest in {samples} sampled instances"
+        within = f"a 2-norm of at most {stated:.4g} ({source})"
+        assumes = f"a feasible instance whose hard rows' multipliers have {within}; {data}"
+        method["multiplier_bound"], ends = stated, "ends by its own tests, and never as max_iter,"
+    elif proof.multipliers is not None and proof.multipliers.any():
+        claim = "Every instance is feasible, with optimal multipliers of a 2-norm at most this"
+        guarantees.append(Guarantee(claim, float(proof.multipliers.max()), "proved", data))
+    guarantees.append(Guarantee(f"Every instance {ends} within this many iterations", proof.iterations, "proved", data))
+    claims = _accuracy_claims(form, proof.bounds, target, options)
+    guarantees += [
+        Guarantee(claim, float(bound), basis, assumes) for claim, bound in claims.items() if np.isfinite(bound)
+    ]
+
+    notes = (_budget(proof.bounds.terms), *_working_ranges(form, found))
     allowed = tuple(target.outputs.tolist()) if target.accuracy is None else ()
     return Outcome(design, tuple(guarantees), method, allowed, notes, found.reading.to_json())
+
+
+def _accuracy_claims(form: StandardForm, bounds: Bounds, target: Target, options: Options) -> dict[str, float]:
+    """Infinite where there is no claim."""
+    share = target.share(bounds) * (options.tolerance or DEFAULT_TOLERANCE) if target.accuracy is None else np.inf
+    violation, distance = bounds.violation if Enclosure(form).hard.any() else np.inf, float(bounds.outputs.max())
+    return {
+        "Each variable of a solved result is within this share of its scale from the optimum": share,
+        "A solved result's objective is within this of the optimum": bounds.objective,
+        "The 2-norm of a solved result's violations is within this": violation,
+        "No variable of a solved result is further than this from the optimum, in its own units": distance,
+    }
+
+
+def _budget(terms: Terms) -> str:
+    whole, largest_first = sum(terms.values()), sorted(terms, key=terms.__getitem__, reverse=True)
+    return f"The error budget goes to {', '.join(f'{term} {terms[term] / whole:.0%}' for term in largest_first)}."
 
 
 def _data_assumptions(form: StandardForm) -> str:

@@ -118,8 +118,8 @@ class Enclosure:
             curve, ends = self.form.curves[rows.curve[row]], (float(values.low[row]), float(values.high[row]))
             require(ends[0] > curve.domain_min, f"the argument of {curve.name} can leave its domain")
             most[row] = up(rows.weight[row] * curve.curvature(*ends))
-            # The built-in curves' g″ has no dip, so it is least at an end.
-            if BUILT_IN.get(curve.name) is curve and not self.A.radius[row].max() > 1e-9 * self.A.size[row].max():
+            # The built-in curves' g″ has no dip, so it is least at an end. A run-time row would only blur the bound.
+            if curve in BUILT_IN.values() and self.A.radius[row].max() <= 1e-9 * self.A.size[row].max():
                 least[row] = max(down(rows.weight[row] * min(curve.curvature(end, end) for end in ends)), 0)
         return least, most
 

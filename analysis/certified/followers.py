@@ -57,6 +57,7 @@ class Followers:
         self._add(TRAIL, Writes.ALWAYS, self._around_variables(), {VARIABLES: 1.0})
 
     def add_outer_loop(self, caps: Floats, rounds: int | None, damping: float) -> None:
+        """`caps` is what the words of the forces must hold."""
         low, high = self._around_variables()
         self.spans[ROWS] = (-caps * (1 + PAD), caps * (1 + PAD))
         if rounds:

@@ -183,7 +183,9 @@ class BoxLayouts:
         if momentum:
             builder.add_momentum(box.convexity(rho))
         if len(rho):
-            builder.add_outer_loop(box.rows.weight / rho, rounds, damping)
+            limits = np.nan_to_num([box.rows.lower.base, box.rows.upper.base], posinf=0, neginf=0)
+            values = np.abs(np.vstack([limits, (box.rows.A * region.radius).T])).max(axis=0)
+            builder.add_outer_loop(np.maximum(box.rows.weight / rho, values / 4), rounds, damping)
         twin = builder.finish(
             stages(list(box.smooth), rows=bool(len(rho)), momentum=momentum, accelerated=bool(damping))
         )

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.optimize import linprog
 
+from almforge.analysis.certified.balls import Unproved
 from almforge.analysis.plan import operand_inputs
 from almforge.analysis.reference import Flags
 from almforge.analysis.scaling import Scaled, all_rows, matrix_limits
@@ -15,6 +16,12 @@ from almforge.problem.form import Affine, Floats, Rows
 _CLEARANCE = 1e-5
 _PRICE = 1e-4
 _SOLVER_FAILED = 4
+# The nonzeros of a program that takes minutes.
+_LARGEST = 2e6
+
+
+class NoMultiplierBound(Unproved):
+    """No Slater point was found that serves the whole range."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +53,9 @@ def find_policy(scaled: Scaled, most_margin: float) -> Policy | None:
     A, slack = np.vstack([A, np.eye(n)]), np.vstack([slack, np.zeros((n, n))])
     equal = equalities(rows) & (np.arange(m + n) < m)
     columns = 1 + len(inputs) + int(equal.sum())
+
+    if np.count_nonzero(A) * columns > _LARGEST:
+        raise NoMultiplierBound("the problem is too large to search for a Slater point")
 
     def excess(limit: Affine, members: Flags) -> Floats:
         gap = Affine(rows.offset.base - limit.base, rows.offset.gain - limit.gain)[members]

@@ -7,7 +7,7 @@ import numpy as np
 
 from almforge.analysis.certified.balls import Ball, Line, Unproved, down, require, up
 from almforge.analysis.certified.enclosure import Enclosure, inner_point, line, require_ordered
-from almforge.analysis.certified.policy import Policy, equalities, find_policy
+from almforge.analysis.certified.policy import NoMultiplierBound, Policy, equalities, find_policy
 from almforge.analysis.scaling import equilibrate
 from almforge.problem.form import Affine, Floats, StandardForm
 
@@ -17,10 +17,6 @@ _PROPAGATIONS = 8
 
 # The least and the greatest value of each variable. An end may be infinite.
 Ends = tuple[Floats, Floats]
-
-
-class NoMultiplierBound(Unproved):
-    """No Slater point was found that serves the whole range."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from almforge.analysis.certified.contraction import Contraction, FixedPoint
 from almforge.analysis.certified.enclosure import Enclosure
 from almforge.analysis.certified.outer import Alm, Descent
 from almforge.analysis.certified.premises import Premises, boxed, establish
-from almforge.analysis.certified.reading import Reader, Reading, numbers
+from almforge.analysis.certified.reading import Reader, Reading
 from almforge.analysis.certified.results import Bounds
 from almforge.analysis.plan import VARIABLES
 from almforge.analysis.ranges import proved_formats
@@ -64,8 +64,8 @@ def make_prover(problem: Enclosure, premises: Premises | FixedPoint, design: Des
     reader = Reader(problem, design, reading)
     if isinstance(premises, FixedPoint):
         return Contraction(premises, reader)
-    core_box = numbers(reading.operands[VARIABLES], reader.span(VARIABLES))
-    problem = Enclosure(boxed(problem.form, premises.optimum, (core_box.low, core_box.high)))
+    lower, upper = (end.over(problem.theta) for end in reader.limits(VARIABLES))
+    problem = Enclosure(boxed(problem.form, premises.optimum, (lower.low, upper.high)))
     reader = Reader(problem, design, reading)
     return Descent(reader, reading) if reading.method == "pgm" else Alm(reader, reading, premises.multipliers)
 

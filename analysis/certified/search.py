@@ -55,6 +55,11 @@ def choose_certified(form: StandardForm, options: Options, progress: Progress) -
         require(target.share(proof.bounds) <= 1, "its bound is above the error asked")
     except Unproved as error:
         raise NoDesign(f"the design found fails its proof: {error}") from error
+    if target.accuracy is None:
+        # The objective was not asked for, and is stated where it can be.
+        with suppress(Unproved):
+            whole = prove(form, best.design, best.reading, stated=study.stated)
+            proof = replace(whole, bounds=replace(whole.bounds, terms=proof.bounds.terms))
     return describe(form, replace(best, proof=proof), target, options, study.stated, len(optima))
 
 

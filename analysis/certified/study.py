@@ -9,7 +9,8 @@ from almforge.analysis.certified.balls import Unproved
 from almforge.analysis.certified.enclosure import Convexity, Enclosure, line
 from almforge.analysis.certified.fitting import Target
 from almforge.analysis.certified.layouts import BoxLayouts, WhitenedLayouts
-from almforge.analysis.certified.premises import NoMultiplierBound, Premises, establish
+from almforge.analysis.certified.policy import NoMultiplierBound
+from almforge.analysis.certified.premises import Premises, establish
 from almforge.analysis.draws import draw
 from almforge.analysis.goal import make_goal
 from almforge.analysis.options import Options
