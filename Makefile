@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := api problem golden analysis hw sim boards
+PACKAGES := api problem golden analysis analysis/certified analysis/proofs hw sim boards
 
 .PHONY: demo test bench install
 
@@ -11,7 +11,7 @@ test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p almforge
-	$(BIN)/pytest -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 bench: install
 	$(BIN)/python -m benchmarks

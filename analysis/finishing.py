@@ -12,7 +12,7 @@ from almforge.analysis.options import NoDesign
 from almforge.analysis.plan import Plan
 from almforge.analysis.quantise import TooShort
 from almforge.analysis.samples import Sampler
-from almforge.analysis.sensitivity import sensitivity, thresholds
+from almforge.analysis.sensitivity import thresholds
 from almforge.analysis.task import Task
 from almforge.analysis.tuning import EXIT_SHARE, Tuned
 from almforge.analysis.warm import warm_starts
@@ -27,7 +27,7 @@ _DERIVED_COST = 1.15
 
 def finish(choice: Tuned[Any], task: Task) -> Finished:
     """Raises NoDesign if the plan does not converge, or no word length serves it."""
-    plan, errors = choice.make(choice.settings), sensitivity(task.goal, task.optima)
+    plan, errors = choice.make(choice.settings), task.errors
     plan = plan.with_thresholds(thresholds(errors, plan.effects, EXIT_SHARE / task.caution))
     table_errors = {
         name: _TABLE_SHARE / len(plan.smooth) / max(errors.gains(effect).sum(axis=1).max(), 1e-9)

@@ -112,12 +112,11 @@ class Quantiser:
             low, high = spans[block.name]
         if block.kind is Kind.ROW:
             high = np.max([-low, high, self._row_reach(block)], axis=0)
-        elif any(word.target and word.target.segment == block.name for word in self._twin.inputs):
-            high = np.maximum(-low, high)
-        else:
-            return self._spanning(low, high)
+            return self._spanning(-high, high)
         # A force has no center. Nor may anything that a run-time coefficient multiplies.
-        return self._spanning(-high, high)
+        targets = [word.target for word in self._twin.inputs if word.target and word.target.segment == block.name]
+        multiplied, size = np.isin(np.arange(block.size), [one.column for one in targets]), np.maximum(-low, high)
+        return self._spanning(np.where(multiplied, -size, low), np.where(multiplied, size, high))
 
     def _row_reach(self, block: Block) -> Floats:
         """A ROW's word holds its limits too, and is coarse enough that its coefficients stay near 1."""

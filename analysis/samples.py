@@ -109,4 +109,4 @@ class Sampler:
         limits = n + int((form.rows.curve < 0).sum())
         filled = np.count_nonzero(form.P) + 2 * np.count_nonzero(form.rows.A[form.rows.curve < 0]) + len(form.entries)
         seconds = 5e-4 + 8e-6 * limits + 5e-9 * filled * min(n, 100) + 3e-10 * (n + limits) ** 3 / 8
-        return (seconds + 1.5e-5 * len(form.entries)) * (6 if form.curves else 1)
+        return seconds * (6 if form.curves else 1) + 1e-5 * len(form.entries)

@@ -91,7 +91,7 @@ def _checked_design(
         verdict = check(finished.core, task, sampler)
         if verdict.worst_error <= ERROR_SHARE:
             return finished, verdict, task
-        task = replace(task, optima=task.optima + verdict.hard, caution=task.caution * 2)
+        task = task.warned_by(verdict.hard)
         finished = finish(choice, task)
     raise NoDesign("fresh instances keep coming out wrong; narrow the ranges, or make the hard rows soft")
 

@@ -38,6 +38,9 @@ class Sensitivity:
     gradient: Floats
     limits: Floats
 
+    def __add__(self, other: "Sensitivity") -> "Sensitivity":
+        return Sensitivity(np.vstack([self.gradient, other.gradient]), np.vstack([self.limits, other.limits]))
+
     def gains(self, effect: Effect) -> Floats:
         return np.abs(self.gradient @ effect.gradient + self.limits @ effect.limits)
 

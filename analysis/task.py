@@ -7,6 +7,7 @@ import numpy as np
 from almforge.analysis.goal import Goal
 from almforge.analysis.options import Options
 from almforge.analysis.reference import Flags, Optima, solve_scaled
+from almforge.analysis.sensitivity import Sensitivity, sensitivity
 from almforge.problem.form import Affine, Floats, StandardForm
 
 # An instance is at the edge of feasibility if it has no solution once each hard row gives up this share of its range.
@@ -23,6 +24,8 @@ class Task:
     given: int
     drawn: int
     options: Options
+    # Of every instance ever solved, also those that there is no time to run.
+    errors: Sensitivity
     # The sampled thresholds are divided by this. It grows each time a check finds a wrong answer.
     caution: float = 1.0
     _at_edge: dict[int, bool] = field(default_factory=dict)
@@ -36,7 +39,13 @@ class Task:
         pulls = np.abs(optima.multipliers * optima.active).max(axis=1)
         usual = np.quantile(pulls[pulls > 0], 0.75) if pulls.any() else 0.0
         extreme = (pulls > max(_EXTREME * usual, np.quantile(pulls, 0.97))) & (np.arange(len(pulls)) >= given)
-        return cls(goal, optima[~extreme] + optima[extreme], given, int((~extreme).sum()), options)
+        ordered = optima[~extreme] + optima[extreme]
+        return cls(goal, ordered, given, int((~extreme).sum()), options, sensitivity(goal, optima))
+
+    def warned_by(self, hard: Optima) -> "Task":
+        """After a check has found wrong answers among these."""
+        errors = self.errors + sensitivity(self.goal, hard)
+        return replace(self, optima=self.optima + hard, errors=errors, caution=2 * self.caution)
 
     def owed(self, badness: Floats, share: float) -> Flags:
         """The drawn instances, but for those among the worst `share` that lie at the edge of feasibility."""

@@ -9,7 +9,7 @@ import numpy as np
 from almforge.analysis.box import MOMENTUM_SHIFT, Box, BoxSettings
 from almforge.analysis.plan import ROWS, Plan
 from almforge.analysis.reference import Optima
-from almforge.analysis.sensitivity import sensitivity, thresholds
+from almforge.analysis.sensitivity import thresholds
 from almforge.analysis.task import Task
 from almforge.analysis.trials import Candidate, residual_shares, work
 from almforge.analysis.whitened import ColdStart, Whitened, WhitenedSettings
@@ -54,7 +54,7 @@ class Tuner(Generic[Settings]):
         self._task = task
         self.budget, self._most = budget, most
         self._cap = min(_FIRST_CAP, most)
-        self._errors = sensitivity(task.goal, task.optima).largest(600)
+        self._errors = task.errors.largest(600)
         self._trial = np.union1d(np.arange(min(_TYPICAL, task.drawn)), _leaning_on_rare_rows(task.optima[: task.drawn]))
         self._best: Tuned[Settings] | None = None
 
