@@ -21,7 +21,8 @@ def trace_signals(design: Design) -> list[str]:
 
 
 def _trace_widths(design: Design) -> dict[str, int]:
-    widths, units = {}, design.array.units
+    units = design.array.units
+    widths: dict[str, int] = {}
     for index, block in enumerate(design.blocks):
         if block.kind is not Kind.OUTPUT:
             widths |= {f"trace{index}_valid": 1, f"trace{index}_operand": units * design.formats.operand.bits}

@@ -7,6 +7,8 @@ from operator import or_
 from amaranth import Cat, Const, Module, Mux, Shape, Signal, Value, signed, unsigned
 from amaranth.lib.memory import Memory
 
+from almforge.golden.formats import Words
+
 # `to_verilog` tells synthesis not to merge the registers whose names start with this.
 REPLICA = "replica"
 
@@ -77,7 +79,7 @@ def address_bits(depth: int) -> int:
 
 
 def read_only(
-    m: Module, name: str, columns: Mapping[str, Sequence[int]], address: Value, *, style: str | None = None
+    m: Module, name: str, columns: Mapping[str, Sequence[int] | Words], address: Value, *, style: str | None = None
 ) -> dict[str, Value]:
     """Each column's entry at `address`, a cycle later. Columns that never vary take no memory.
 
@@ -107,7 +109,7 @@ def read_only(
 
 
 def constants(
-    m: Module, name: str, columns: Mapping[str, Sequence[int]], address: Value, *, style: str | None = None
+    m: Module, name: str, columns: Mapping[str, Sequence[int] | Words], address: Value, *, style: str | None = None
 ) -> dict[str, Value]:
     """`read_only`, registered: READ_LATENCY cycles after the address."""
     return {
