@@ -42,7 +42,7 @@ def total(m: Module, terms: Sequence[Term], bits: int | None = None) -> Term:
 
 def adder_tree(m: Module, terms: Sequence[Term], stages: int, bits: int | None = None) -> list[Term]:
     """What is left of the terms after `stages` cycles, in each of which neighbours are summed FAN_IN at a time."""
-    level = sorted(terms, key=lambda term: term.shift)
+    level = list(terms)
     for stage in range(stages):
         sums = [total(m, level[first : first + FAN_IN], bits) for first in range(0, len(level), FAN_IN)]
         level = [Term(register(m, one.value, f"level{stage}_{index}"), one.shift) for index, one in enumerate(sums)]
@@ -82,6 +82,7 @@ def with_half(base: Value) -> Value:
 def rounded_sum(m: Module, base: Value, terms: Sequence[Term], shift: int) -> Value:
     """base + round(Σ terms ÷ 2^shift), with its last addition left for the cycle that saturates it."""
     doubled = [Term(with_half(base), shift), *(Term(term.value, term.shift + 1) for term in terms)]
+    doubled.sort(key=lambda term: term.shift)
     left = adder_tree(m, doubled, tree_stages(len(doubled), SATURATING_FAN_IN))
     return total(m, left).whole().shift_right(shift + 1)
 

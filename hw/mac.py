@@ -7,7 +7,7 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from almforge.golden.formats import Formats
-from almforge.golden.pipeline import array_latency, product_terms
+from almforge.golden.pipeline import FAN_IN, array_latency, product_terms
 from almforge.hw.arithmetic import Term, adder_tree, partial_products, total, with_half
 from almforge.hw.registers import Line, address_bits, named, register, select
 
@@ -54,12 +54,13 @@ class MacRow(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         bits = max(self._shifts) + len(self.value)
-        products = [
-            term
+        by_lane = [
+            partial_products(m, coefficient, operand, self._dsp_bits, self._in_logic)
             for coefficient, operand in zip(self.coefficients, self.operands, strict=True)
-            for term in partial_products(m, coefficient, operand, self._dsp_bits, self._in_logic)
         ]
-        products.sort(key=lambda term: term.shift)
+        # Like limbs of neighbouring lanes meet first, in narrow adders; then those lanes' other limbs, on short wires.
+        neighbours = [by_lane[first : first + FAN_IN] for first in range(0, len(by_lane), FAN_IN)]
+        products = [term for lanes in neighbours for alike in zip(*lanes, strict=True) for term in alike]
         for index, term in enumerate(products):
             m.d.comb += Signal(name=f"{LEAF}{index}", attrs={"keep": 1}).eq(term.value[0])
         terms = adder_tree(m, products, self.latency - 2, bits)
