@@ -35,6 +35,8 @@ _TUNING_ONE_INSTANCE = 60.0
 _RIVAL = 1.5
 _ONE_RUN = 2.0
 _ROUNDS = 3
+# A gradient iteration is rarely cheaper than a whitened one by more than this factor.
+_RIVAL_ITERATIONS = 2.5
 
 
 def choose_design(form: StandardForm, options: Options, progress: Progress = lambda message: None) -> Outcome:
@@ -105,12 +107,12 @@ def _tune(scaled: Scaled, task: Task, progress: Progress) -> Iterator[Tuned[Any]
         choices = tune_whitened(whitened, Tuner(whitened.plan, task, budget, most), task.optima)
         yield from choices
         if choices[-1].score < most:
-            # A gradient iteration is rarely more than this much cheaper.
-            budget, most = _RIVAL, int(6 * choices[-1].score) + 5
+            budget, most = _RIVAL, int(2 * _RIVAL_ITERATIONS * choices[-1].score) + 10
     if coordinates != "whitened":
         progress("Tuning in box coordinates")
         box = Box(scaled, task.optima)
-        yield from tune_box(box, Tuner(box.plan, task, budget, most))
+        rivals = tune_box(box, Tuner(box.plan, task, budget, most))
+        yield from (choice for choice in rivals if most == MOST_ITERATIONS or choice.score < most / 2)
 
 
 def _guess(choice: Tuned[Any], options: Options) -> float:
