@@ -4,7 +4,7 @@ Nothing here rounds or wraps. An array that passes for floats holds exact binary
 model in exact arithmetic. An operation that is not listed here raises TypeError.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from functools import reduce
 from typing import Any
@@ -35,7 +35,7 @@ class Symbols(NDArrayOperatorsMixin):
         return cls(words.reshape(array.shape), fraction)
 
     @classmethod
-    def free(cls, name: str, low: Sequence[int], high: Sequence[int], fraction: int | None = None) -> "Symbols":
+    def free(cls, name: str, low: Iterable[int], high: Iterable[int], fraction: int | None = None) -> "Symbols":
         """A batch of one, whose entry j is the variable (name, j), of any value from low[j] to high[j]."""
         ends = enumerate(zip(low, high, strict=True))
         return cls([[terms.variable((name, j), int(least), int(most)) for j, (least, most) in ends]], fraction)
@@ -98,7 +98,9 @@ class Symbols(NDArrayOperatorsMixin):
         name, given = ufunc.__name__, [Symbols.of(one) for one in inputs]
         if (name, method, axis) == ("add", "reduceat", 1):
             rows = [np.split(row, inputs[1][1:]) for row in self.formulas]
-            return Symbols([[terms.weighted_sum([1] * len(run), run) for run in row] for row in rows], self.fraction)
+            return Symbols(
+                [[terms.weighted_sum([1] * len(run), list(run)) for run in row] for row in rows], self.fraction
+            )
         if method != "__call__":
             return NotImplemented
         if name == "multiply":
@@ -128,7 +130,7 @@ class Symbols(NDArrayOperatorsMixin):
     def _holds_truths(self) -> bool:
         return all(set(terms.span(formula)) <= {0, 1} for formula in self.formulas.flat)
 
-    def _fold(self, combine: Callable[[Formula, Formula], Formula], empty: int, axis: int) -> "Symbols":
+    def _fold(self, combine: Callable[[Formula, Formula], Formula], empty: Formula, axis: int) -> "Symbols":
         if axis != 1 or (combine is not terms.add and not self._holds_truths()):
             raise TypeError("only rows can be folded, and only those of truth values by `any` and `all`")
         return Symbols([reduce(combine, row, empty) for row in self.formulas], self.fraction)

@@ -50,7 +50,7 @@ class Accuracy:
         self.left_out = {name: reason for name in CLAIMS if name not in self._bounds and not self._failure}
 
     def checks(self, bounds: Mapping[str, float]) -> list[Check]:
-        checks = []
+        checks: list[Check] = []
         for name in (name for name in CLAIMS if name not in self.left_out):
             began = time.monotonic() - (0 if checks else self._seconds)
             checks.append(replace(self._check(name, bounds.get(name)), seconds=time.monotonic() - began))

@@ -65,7 +65,7 @@ def check_format(space: StateSpace, prover: Prover, name: str, bits: int) -> Che
 
 
 def check_multiplier_box(space: StateSpace, prover: Prover) -> Check:
-    faults = []
+    faults: list[Formula] = []
     for machine in space.machines.values():
         state = state_of(machine)
         for block in space.design.blocks:

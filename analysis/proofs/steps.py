@@ -16,7 +16,7 @@ from almforge.golden.machine import Machine
 from almforge.golden.symbolic import Symbols
 from almforge.golden.terms import Formula, Term
 
-# By name, a row for each instance: INPUT, PREVIOUS_INPUT, COMMIT, ROUNDS, "block.operand", "block.multiplier" and so on.
+# A row for each instance, by INPUT, PREVIOUS_INPUT, COMMIT, ROUNDS, "block.operand", "block.multiplier" and so on.
 State = dict[str, Words]
 Ranges = dict[str, tuple[list[int], list[int]]]
 

@@ -131,7 +131,7 @@ def _step_error(pgm: TruncatedPgm) -> tuple[float, Words]:
 
     values = [np.arange(low, high + 1) for low, high in zip(*pgm.box, strict=True)]
     lost = [x[:, None] * column % one for x, column in zip(values, pgm.Q.T, strict=True)]
-    guess = norms(sum(column[[column.sum(axis=1).argmax()]] for column in lost), size)[0]
+    guess = norms(np.sum([column[[column.sum(axis=1).argmax()]] for column in lost], axis=0), size)[0]
     points, losses = np.zeros((1, 0), dtype=np.int64), np.zeros((1, size), dtype=np.int64)
     for columns, (x, column) in enumerate(zip(values, lost, strict=True), start=1):
         hopeful = np.flatnonzero(norms(column, 1) >= guess)
