@@ -43,7 +43,8 @@ PUBLISHED = {
     "network_utility": ("11-15", "14-18", "17-21"),
     "fair_logistic": ("15-19", "19-23", "22-26"),
 }
-PENALTIES = (4.0, 16.0, 64.0, 256.0)
+# ρ, and the share of the gap that goes to the outer count: the shortest words are searched for over these.
+SETTINGS = ((4.0, 0.6), (16.0, 0.6), (32.0, 0.4), (64.0, 0.6), (256.0, 0.6))
 HORIZONS, STATES, BALL_ACCURACY, BALL_PENALTY, BALL_BITS = (5, 10, 15, 20), 50, 1e-3, 1.0, 44
 TRIALS = 400
 
@@ -115,9 +116,9 @@ class Averages:
 
 def shortest_words(study: Study, accuracy: float, *, exact_data: bool) -> Fit:
     target, fits = study.target(Options(accuracy=accuracy)), []
-    for penalty in PENALTIES:
+    for penalty, share in SETTINGS:
         with suppress(Unproved):
-            layout = study.box_layouts(target).layout("alm", penalty, momentum=False)
+            layout = study.box_layouts(target).layout("alm", penalty, momentum=False, outer_share=share)
             fits.append(shortest_fit(study, layout, target, 40, exact_data=exact_data))
     return min(fits, key=lambda one: one.design.formats.operand.bits)
 
@@ -179,7 +180,7 @@ def ball() -> bool:
         target, found_counts = study.target(Options(accuracy=BALL_ACCURACY)), []
         for method in methods:
             layout = study.box_layouts(target).layout(method, BALL_PENALTY, momentum=True)
-            found = fit(study.problem, layout, target, BALL_BITS, BALL_BITS, stated=study.stated)
+            found = fit(study.problem, layout, target, BALL_BITS, BALL_BITS)
             averages = Averages(form, optima, found, BALL_ACCURACY)
             with suppress(Reached):
                 averages.run()

@@ -198,6 +198,7 @@ class Design:
     # Run-time limits with lower − upper above this are crossed, which pins their element.
     crossing_slack: int = 0
     # The solve ends, as if its exit test had passed, with this update of the multipliers. It needs inner_limit > 1.
+    # An average is made of every update, so that ending is pinned if any of them was.
     outer_limit: int | None = None
     _by_name: dict[str, Block] = field(init=False, repr=False)
 

@@ -45,6 +45,7 @@ class Machine:
         self._inner_count = np.zeros(len(words), dtype=np.int64)
         self._inner_converged = np.zeros(len(words), dtype=bool)
         self.outer_count = np.zeros(len(words), dtype=np.int64)
+        self._pinned_before = np.zeros(len(words), dtype=bool)
 
         for phase in design.setup:
             self.state[phase.block][phase.role] = self._value(phase)
@@ -78,6 +79,8 @@ class Machine:
                 if block.in_inner_test and design.inner_shift is not None:
                     inner_converged &= (size <= block.threshold * (1 << design.inner_shift)).all(axis=1)
         if design.outer_limit is not None:
+            self._pinned_before = self._pinned_before | (commit & verdict.pinned)
+            verdict.pinned |= ending & self._pinned_before
             verdict.converged |= ending
             self.outer_count = self.outer_count + commit
         self._inner_count = np.where(commit, 0, self._inner_count + 1)
@@ -97,6 +100,7 @@ class Machine:
         self.inputs, self.out_of_range = self.inputs[instances], self.out_of_range[instances]
         self.instances, self._inner_count = self.instances[instances], self._inner_count[instances]
         self._inner_converged, self.outer_count = self._inner_converged[instances], self.outer_count[instances]
+        self._pinned_before = self._pinned_before[instances]
         for arrays in (self.operands, *self.state.values()):
             arrays.update({name: array[instances] for name, array in arrays.items()})
 

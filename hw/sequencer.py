@@ -80,6 +80,7 @@ class Judge(wiring.Component):
         failed, pinned = self._gathered(m, self.failed, start), self._gathered(m, self.pinned, start)
         if design.outer_limit is not None:
             failed = failed & ~self._count_rounds(m, start, design.outer_limit)
+            pinned = pinned | (self.ending & self._in_any_commit(m, pinned, start))
         at_limit = register(m, self.iterations == design.iteration_limit - 1, "at_limit")
         m.d.sync += self.finish.eq(self.judge & (~failed | at_limit))
         with m.If(start):
@@ -108,6 +109,12 @@ class Judge(wiring.Component):
             m.d.sync += rounds.eq(rounds + 1)
         m.d.comb += self.ending.eq(self.commit & register(m, rounds == limit - 1, "last_round"))
         return self.ending
+
+    def _in_any_commit(self, m: Module, flag: Signal, start: Signal) -> Signal:
+        """Whether the flag was high in an earlier iteration of this solve that moved the multipliers."""
+        seen = Signal(name="pinned_in_a_commit")
+        m.d.sync += seen.eq((seen | (flag & self.judge & self.commit)) & ~start)
+        return seen
 
     def _gathered(self, m: Module, flag: Signal, start: Signal) -> Signal:
         """Whether the flag has been high in this iteration, this cycle included."""

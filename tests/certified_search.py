@@ -59,7 +59,7 @@ def shortest_fit(study, layout, target, longest=48, *, exact_data=False):
     """By bisection on the word length. With `exact_data`, coefficients stay long. Raises Unproved if all fail."""
 
     def attempt(bits):
-        return fit(study.problem, layout, target, longest if exact_data else bits, bits, stated=study.stated)
+        return fit(study.problem, layout, target, longest if exact_data else bits, bits)
 
     low, best = 5, attempt(longest)
     while low + 1 < best.design.formats.operand.bits:

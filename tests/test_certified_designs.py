@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from certified_search import achieved, corners_and_draws, without_early_exit
+from random_designs import random_design, random_words
 
 import almforge
 from almforge.analysis.certified.balls import Unproved
@@ -16,8 +17,9 @@ from almforge.analysis.certified.reading import Reading
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.reference import solve_reference
 from almforge.analysis.search import choose_design
-from almforge.golden.design import Status
+from almforge.golden.design import Array, Status
 from almforge.golden.model import solve, solve_in_turn
+from almforge.golden.resources import Device, estimate
 from almforge.golden.units import decode, encode
 from almforge.problem.errors import InputError
 from almforge.problem.instances import read_instances
@@ -31,6 +33,10 @@ PROBLEMS = {
     "rows": BOX | {"A": [[1, 1, 1]], "b": 0.5, "parameters": {"t": {"min": -0.5, "max": 0.5, "b": [[1]]}}},
     "partly infeasible": BOX | {"A": [[1, 1, 1]], "b": 0, "parameters": {"t": {"min": 0, "max": 3.5, "b": [[1]]}}},
     "linear": {"q": [-1, -2], "A": [[1, 1], [1, 3]], "u": [1, 2], "x_min": 0},
+    "mostly zero": {"P": [1], "q": [29.99], "x_min": 0, "x_max": 10}
+    | {"parameters": {"t": {"min": [-1] * 30, "max": [1] * 30, "q": [[1] * 30]}}},
+    "many rows": {"P": [0.05] * 32, "A": np.kron(np.eye(16), [1, 1]), "b": 0, "x_min": 0, "x_max": 1}
+    | {"parameters": {"t": {"min": 0, "max": 2.2, "b": np.ones((16, 1))}}},
     "flat": BOX | {"P": [1, 1, 0]},
 }
 
@@ -77,6 +83,27 @@ def test_a_qp_with_an_equality_and_a_parameter_needs_nothing_sampled():
     assert np.abs(multipliers).max() <= bound(outcome, "optimal multipliers")
 
 
+@pytest.mark.parametrize("method", ["alm", "accelerated"])
+def test_the_average_meets_the_accuracy_at_the_outer_limit(method):
+    form, outcome = certified("rows", method=method, accuracy=1.0)
+    design = without_early_exit(outcome.design)
+    assert assert_keeps_its_word(form, outcome, design).iterations.min() >= 2 * design.outer_limit
+
+
+def test_an_average_of_rounds_that_were_cut_short_is_not_solved():
+    """On the first random design with a solve that is pinned in an early round, and not in its last."""
+    for seed in range(200):
+        design = without_early_exit(random_design(seed, "rows", bits=(12, 14), array=Array(1, 2), warm=False))
+        design, words = replace(design, inner_limit=2, inner_shift=None, iteration_limit=8), random_words(design, 30)
+        averaged = replace(design, outer_limit=4)
+        statuses = solve(averaged, words).status[solve(design, words).status == Status.MAX_ITER]
+        if set(statuses.tolist()) == {Status.SOLVED, Status.MULTIPLIER_LIMIT}:
+            break
+    else:
+        pytest.fail("an early round's pin never reached the status")
+    assert cosimulate(averaged, words, cycle_budget=20_000).mismatches == 0
+
+
 def test_the_rows_of_a_linear_program_bound_its_variables():
     form, outcome = certified("linear", accuracy=0.1)
     assert_keeps_its_word(form, outcome)
@@ -118,24 +145,41 @@ def test_without_a_multiplier_bound_it_shows_an_infeasible_input():
 )
 def test_an_assumed_multiplier_bound_is_named_by_all_that_rests_on_it(given, basis, words):
     _, outcome = certified("partly infeasible", accuracy=0.1, multiplier_bound=given)
-    resting = [one for one in outcome.guarantees if "solved result" in one.claim]
-    assert len(resting) == 3 and all(one.basis == basis and words in one.assumes for one in resting)
+    resting = [one for one in outcome.guarantees if "optimum" in one.claim]
+    assert len(resting) == 2 and all(one.basis == basis and words in one.assumes for one in resting)
     status = solve(outcome.design, encode(outcome.design, np.array([[1.0], [3.4]]))).status
     assert status.tolist() == [Status.SOLVED, Status.MULTIPLIER_LIMIT]
+
+
+@pytest.mark.parametrize("method", ["alm", "accelerated"])
+def test_no_solved_result_breaks_its_rows_even_where_the_instance_is_infeasible(method):
+    form, outcome = certified("many rows", accuracy=0.1, multiplier_bound="sampled", method=method)
+    thetas = np.linspace(1.99, 2.09, 21)[:, None]
+    results = solve(outcome.design, encode(outcome.design, thetas))
+    violations = np.linalg.norm(decode(outcome.design, results.words) @ form.rows.A.T - thetas, axis=1)
+    solved = results.status == Status.SOLVED
+    assert solved[0] and violations[solved].max() <= bound(outcome, "violations is within") <= 0.1
 
 
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
+        ("mostly zero", {}, "no sure scale"),
         ("flat", {}, "not strongly convex.*accuracy"),
         ("box", {"word_bits": 12, "tolerance": 1e-4}, r"most of it from .*certified at tolerance 0\.0*1"),
-        ("box", {"multipliers": 1, "tolerance": 1e-6}, r"keep down rounding.*1 multipliers.*certified at tolerance"),
         ("rows", {"method": "admm"}, "not independent"),
     ],
 )
 def test_a_refusal_says_why(name, options, message):
     with pytest.raises(NoDesign, match=message):
         certified(name, **options)
+
+
+def test_where_nothing_fits_the_board_it_names_the_term_and_an_accuracy_that_does():
+    small = certified("box", tolerance=1e-2, multipliers=1)[1].design
+    device = Device("tiny", replace(estimate(small), luts=int(1.1 * estimate(small).luts)))
+    with pytest.raises(NoDesign, match=r"to keep down rounding.*on the tiny\. A design is certified at tolerance"):
+        certified("box", tolerance=1e-7, device=device)
 
 
 @pytest.mark.parametrize(
@@ -178,10 +222,10 @@ def test_the_proof_reads_the_design_and_trusts_no_hint():
 @pytest.mark.parametrize("method", ["admm", "pgm", "alm", "accelerated"])
 def test_the_circuit_equals_the_model(method):
     """With rows, the solves run to the outer limit, and so return the average."""
-    rows = method in ("alm", "accelerated")
-    form, outcome = certified("rows" if rows else "box", method=method, accuracy=5.0 if rows else 1e-3, multipliers=8)
+    if method in ("alm", "accelerated"):
+        form, outcome = certified("partly infeasible", method=method, accuracy=2.0, multiplier_bound=4, multipliers=8)
+    else:
+        form, outcome = certified("box", method=method, multipliers=8)
     design = without_early_exit(outcome.design)
-    if rows:
-        assert assert_keeps_its_word(form, outcome, design).iterations.min() >= 2 * design.outer_limit
-    cosim = cosimulate(design, encode(design, corners_and_draws(form, 3, 0)), cycle_budget=60_000)
+    cosim = cosimulate(design, encode(design, corners_and_draws(form, 3, 0)), cycle_budget=20_000)
     assert cosim.solves >= 3 and cosim.mismatches == 0, cosim.messages

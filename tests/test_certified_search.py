@@ -1,5 +1,7 @@
 """The search for counterexamples finds none, and finds one as soon as the budget lacks a term."""
 
+from dataclasses import replace
+
 import pytest
 from certified_search import METHODS, broken, trial
 
@@ -34,7 +36,12 @@ def test_a_term_taken_out_of_the_budget_is_found(method, term, monkeypatch):
     for module in (contraction, outer):
         monkeypatch.setattr(module, "total", total)
     # What the budget does not charge for, a design does not pay for.
-    monkeypatch.setattr(layouts, "OUTER_SHARE", 1e9)
+    layout = layouts.BoxLayouts.layout
+    monkeypatch.setattr(
+        layouts.BoxLayouts,
+        "layout",
+        lambda *given, **named: replace(layout(*given, **named, outer_share=1e9), outer_share=0.6),
+    )
     assert first_broken(method, 20)
 
 

@@ -96,6 +96,7 @@ class Contraction:
         reader.require_loop([[ROWS]])
         block, self._scale = design.block(ROWS), reader.operands[ROWS]
         require(block.kind is Kind.REFLECTED and not np.any(block.hard), "the rows are not those of the method named")
+        require(design.formats.value.bits + block.carry_shift <= 63, "its sums would pass the model's 64 bits")
         self._words = {ROWS: Ball(np.zeros(block.size), np.full(block.size, float(reader.largest)))}
 
         # 2 − α. It is all that the multipliers' own term can add to the rate, saturation included.

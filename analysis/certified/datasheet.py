@@ -37,7 +37,11 @@ def describe(
         claim = "Every instance is feasible, with optimal multipliers of a 2-norm at most this"
         guarantees.append(Guarantee(claim, float(proof.multipliers.max()), "proved", data))
     guarantees.append(Guarantee(f"Every instance {ends} within this many iterations", proof.iterations, "proved", data))
-    claims = _accuracy_claims(form, proof.bounds, target, options)
+    if np.isfinite(proof.bounds.violation) and Enclosure(form).hard.any():
+        # It needs no bound on the multipliers, and so holds for an infeasible instance too.
+        claim = "The 2-norm of a solved result's violations is within this"
+        guarantees.append(Guarantee(claim, float(proof.bounds.violation), "proved", data))
+    claims = _accuracy_claims(proof.bounds, target, options)
     guarantees += [
         Guarantee(claim, float(bound), basis, assumes) for claim, bound in claims.items() if np.isfinite(bound)
     ]
@@ -47,14 +51,13 @@ def describe(
     return Outcome(design, tuple(guarantees), method, allowed, notes, found.reading.to_json())
 
 
-def _accuracy_claims(form: StandardForm, bounds: Bounds, target: Target, options: Options) -> dict[str, float]:
+def _accuracy_claims(bounds: Bounds, target: Target, options: Options) -> dict[str, float]:
     """Infinite where there is no claim."""
     share = target.share(bounds) * (options.tolerance or DEFAULT_TOLERANCE) if target.accuracy is None else np.inf
-    violation, distance = bounds.violation if Enclosure(form).hard.any() else np.inf, float(bounds.outputs.max())
+    distance = float(bounds.outputs.max())
     return {
         "Each variable of a solved result is within this share of its scale from the optimum": share,
         "A solved result's objective is within this of the optimum": bounds.objective,
-        "The 2-norm of a solved result's violations is within this": violation,
         "No variable of a solved result is further than this from the optimum, in its own units": distance,
     }
 

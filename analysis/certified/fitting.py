@@ -61,22 +61,14 @@ class Fit:
     proof: Proof
 
 
-def fit(
-    problem: Enclosure,
-    layout: Layout,
-    target: Target,
-    coefficient_bits: int,
-    operand_bits: int,
-    *,
-    stated: float | None,
-) -> Fit:
-    """Raises Unproved. Where the multipliers' bound is only `stated`, one that ends on its box is reported."""
+def fit(problem: Enclosure, layout: Layout, target: Target, coefficient_bits: int, operand_bits: int) -> Fit:
+    """Raises Unproved. Where the multipliers' bound is only assumed, one that ends on its box is reported."""
     try:
         quantiser = Quantiser(layout.plan, layout.spans, coefficient_bits, operand_bits, layout.table_errors)
         design = quantiser.design()
     except TooShort as error:
         raise Unproved(str(error)) from error
-    assumed = stated is not None and isinstance(layout.premises, Premises)
+    assumed = isinstance(layout.premises, Premises) and layout.premises.assumed
     blocks = list(design.blocks)
     for index, block in enumerate(blocks):
         if block.hard is not None:
@@ -102,7 +94,7 @@ def fit(
 
 def _outer_loop(prover: Alm, design: Design, layout: Layout, target: Target) -> tuple[Design, Thresholds]:
     objective, rounds = target.accuracy is not None, layout.rounds or prover.rounds_for(0.1 * target.gap)
-    average_error, rows = prover.average_error(rounds), prover.row_thresholds(0.5 * target.gap)
+    average_error, rows = prover.average_error(rounds), prover.row_thresholds((layout.outer_share - 0.1) * target.gap)
 
     def bounds(inner: Thresholds) -> Bounds:
         at_limit = prover.at_limit(inner, rounds, average_error, objective=objective)

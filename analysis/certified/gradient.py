@@ -64,6 +64,7 @@ class InnerLoop:
         self.step_error = up(own + step_sizes * (problem.A.size.T @ self.force_errors))
         self._extrapolation_error = self._scale.step * 0.5 * bool(self.momentum)
         self._noise = self.length(self.step_error) + self.length(self._extrapolation_error)
+        self._largest_error = up(float((self.step_error / self._root.low).max()))
         self._trail_error = self._read_trail() if self.momentum else 0 * self._scale.step
 
     def length(self, bounds: Floats) -> float:
@@ -196,7 +197,7 @@ class InnerLoop:
 
     @property
     def least_level(self) -> float:
-        return 1.1 * self._resting()[1] if self.momentum else 2.2 * self._noise
+        return 1.1 * self._resting()[1] if self.momentum else 1.01 * (self._noise + self._largest_error)
 
     def iterations(self, thresholds: Thresholds) -> int:
         """K_in: from any two points of the box, the test passes within this many steps."""
@@ -206,8 +207,9 @@ class InnerLoop:
             loss, resting = self._resting()
             energy = math.sqrt(((1 + self.momentum) ** 2 + 1) * diameter**2 + 2 * noise * diameter)
             return 3 + steps_to_shrink(up((2 + 4 * self.momentum) * energy), down(failing - resting), loss)
-        descent = down(failing * down(failing / 2 - noise))
-        require(descent > 0, "rounding can keep the exit test from passing")
+        clear = down(failing - self._largest_error)
+        require(clear > noise, "rounding can keep the exit test from passing")
+        descent = down((clear - noise) * (clear + noise) / 2)
         count = 2 + math.ceil(up(2 * noise * diameter / descent + diameter / math.sqrt(descent)))
         if self.convexity and (room := down(failing - up(noise * (1 + 2 / self.convexity)))) > 0:
             count = min(count, 1 + steps_to_shrink(2 * diameter, room, self.convexity))

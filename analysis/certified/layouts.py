@@ -25,7 +25,7 @@ from almforge.analysis.whitened import Whitened, WhitenedSettings
 from almforge.golden.design import Kind
 from almforge.problem.form import Floats, StandardForm
 
-# The share of the allowed gap that the outer iterations left undone may take.
+# The share of the allowed gap that the outer iterations left undone may take: 1 − α in the papers.
 OUTER_SHARE = 0.6
 
 
@@ -39,6 +39,7 @@ class Layout:
     read: Callable[[dict[str, Scale], int], Reading]
     # K_out of the plain ALM, which its average's coefficients hold.
     rounds: int | None = None
+    outer_share: float = OUTER_SHARE
 
 
 def _output_span(problem: Enclosure, x: Ball, allowed: Floats) -> Span:
@@ -170,11 +171,16 @@ class BoxLayouts:
         squares = box.rows.weight**2 / (box.natural * penalty) / self._scaled.cost
         return sqrt(squares[~hard].sum() + squares[hard].max(initial=0))
 
-    def layout(self, method: Method, penalty: float, *, momentum: bool) -> Layout:
+    def layout(self, method: Method, penalty: float, *, momentum: bool, outer_share: float = OUTER_SHARE) -> Layout:
         box, scaled = self._box(momentum), self._scaled
         rho, radius = box.natural * penalty, self.radius(penalty)
-        rounds = int(radius**2 / (2 * OUTER_SHARE * self._gap)) + 1 if method == "alm" else None
-        damping = min(0.5, sqrt(2 * (OUTER_SHARE - 0.1) * self._gap) / radius) if method == "accelerated" else 0.0
+        # Over K_out, or times θ², these are the gap and the violation that the outer loop leaves.
+        violations = (box.rows.weight / rho / scaled.rows[box.members])[self._problem.hard[self._problem.limited]]
+        undone = max(
+            radius**2 / 2, float(np.linalg.norm(violations)) * (1 + (method == "accelerated")) * self._premises.assumed
+        )
+        rounds = int(undone / (outer_share * self._gap)) + 1 if method == "alm" else None
+        damping = min(0.5, sqrt((outer_share - 0.1) * self._gap / undone)) if method == "accelerated" else 0.0
         plan = box.plan(BoxSettings(penalty, warm=_warm_start(scaled.form, self._warm)))
         # A word far finer than the others would need large coefficients, and a phase has one shift for all of them.
         region, unit = self._region(momentum, PAD), np.sqrt(box.steps(rho))
@@ -205,7 +211,7 @@ class BoxLayouts:
 
         room = np.abs(scaled.form.outputs.matrix) @ region.radius / 4
         spans = builder.spans | {OUTPUTS: _output_span(self._problem, self._x, np.maximum(self._allowed, room))}
-        return Layout(plan, spans, self._table_errors(box, damping or 1.0), self._premises, read, rounds)
+        return Layout(plan, spans, self._table_errors(box, damping or 1.0), self._premises, read, rounds, outer_share)
 
     def _table_errors(self, box: Box, damping: float) -> dict[str, float]:
         """Small enough for the exit test to pass at a level that the gap allows."""

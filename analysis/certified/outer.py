@@ -97,8 +97,11 @@ class Descent:
         error = self._outputs.distance(self._reach * total(tilt) / math.sqrt(inner.convexity) + moved)
         return Bounds(np.minimum(error, bounds.outputs), bounds.objective, 0.0, bounds.terms if objective else tilt)
 
-    def _from_gap(self, terms: Terms, astray: Floats, objective: bool) -> Bounds:
-        """The outputs are read `astray` from a point of the core's box, whose nearest in the user's has this gap."""
+    def _from_gap(self, terms: Terms, astray: Floats, objective: bool, violation: float | None = None) -> Bounds:
+        """The outputs are read `astray` from a point of the core's box, whose nearest in the user's has this gap.
+
+        `violation` is a bound for that point which does not come from the gap.
+        """
         gap, matrix = total(terms), np.abs(self._problem.form.outputs.matrix)
         moved = matrix @ (astray + self.inner.box_error)
         error = self._outputs.error(moved)
@@ -110,7 +113,8 @@ class Descent:
         cost, rows = self._outputs.effects(error)
         terms = terms | {OUTPUT_ROUNDING: cost}
         worst = up(self._per_gap[0] * gap + total({OUTPUT_ROUNDING: cost}))
-        return Bounds(distance, worst, up(self._per_gap[1] * gap + rows) * self._problem.hard.any(), terms)
+        violation = self._per_gap[1] * gap if violation is None else violation
+        return Bounds(distance, worst, up(violation + rows) * self._problem.hard.any(), terms)
 
 
 class Alm(Descent):
@@ -124,7 +128,11 @@ class Alm(Descent):
         )
         reader.require_zero_start(ROWS)
         self._read_multiplier_box(multipliers[self._problem.limited])
-        self._tested, self._test_error, self._centre_error = ROWS, 0.0, 0.0
+        self._hard = self._problem.hard[self._problem.limited]
+        # A hard row whose multiplier is cut short then keeps the solve from `solved`.
+        self.flagged = bool(self._hard.any() and np.all(np.logical_or(reader.design.block(ROWS).hard, ~self._hard)))
+        self._tested = ROWS
+        self._test_error, self._centre_error = np.zeros((2, len(self._hard)))
         if self._damping:
             self._read_acceleration()
 
@@ -170,7 +178,7 @@ class Alm(Descent):
             MULTIPLIER_STEP, Writes.AT_END, {ROWS: identity, KEPT: -identity, LEAD: -identity}, words, None
         )
         self._tested = MULTIPLIER_STEP
-        self._centre_error, self._test_error = inner.force_length(kept + lead), inner.force_length(kept + step)
+        self._centre_error, self._test_error = up(kept + lead), up(kept + step)
 
     def average_error(self, rounds: int) -> Floats:
         """Between the average as read by the outputs, and the exact one of the points that it was fed."""
@@ -210,20 +218,23 @@ class Alm(Descent):
         if self._damping:
             room = self._reader.room(self._tested)
             require(room > thresholds[self._tested], "a clamp can hide the multipliers' step from the exit test")
-        step = inner.force_length(thresholds[self._tested] * self._reader.operands[self._tested].step)
+        step = thresholds[self._tested] * self._reader.operands[self._tested].step
+        slip = tilt[EXIT_THRESHOLD] + inner.row_error + inner.force_length(self._test_error)
         terms = {
-            EXIT_THRESHOLD: step * self.diameter,
+            EXIT_THRESHOLD: inner.force_length(step) * self.diameter,
             INNER_ERROR: inner.gap(total(tilt)),
-            MULTIPLIER_ERROR: (tilt[EXIT_THRESHOLD] + inner.row_error + self._test_error) * self.diameter,
+            MULTIPLIER_ERROR: slip * self.diameter,
             LIMIT_ROUNDING: self._limit_gap,
         }
-        return self._from_gap(terms, inner.overshoot(thresholds), objective)
+        violation = self._violation(step + self._test_error, inner.last_step(thresholds)) if self.flagged else None
+        return self._from_gap(terms, inner.overshoot(thresholds), objective, violation)
 
     def at_limit(self, thresholds: Thresholds, rounds: int, average_error: Floats, *, objective: bool) -> Bounds:
         inner, overshoot = self.inner, self.inner.overshoot(thresholds)
-        slip, piling, undone = inner.length(overshoot) + inner.row_error, 1.0, self.radius**2 / (2 * rounds)
+        stored = inner.length(overshoot) + inner.row_error
+        slip, piling, undone = stored, 1.0, self.radius**2 / (2 * rounds)
         if self._damping:
-            slip, piling = 3 * slip + self._centre_error, 1 / self._damping
+            slip, piling = 3 * stored + inner.force_length(self._centre_error), 1 / self._damping
             undone = self._left(rounds) * self._first_gap + (self._damping * self.radius) ** 2 / 2
         terms = {
             OUTER_COUNT: undone,
@@ -231,4 +242,25 @@ class Alm(Descent):
             MULTIPLIER_ERROR: piling * slip * self.diameter,
             LIMIT_ROUNDING: self._limit_gap,
         }
-        return self._from_gap(terms, overshoot + average_error, objective)
+        violation, caps = None, inner.caps.high.max(axis=0)
+        if self.flagged and not self._damping:
+            violation = self._violation(caps / rounds, overshoot)
+        elif self.flagged:
+            energy = self._left(rounds) * self._first_gap + terms[INNER_ERROR] + terms[MULTIPLIER_ERROR]
+            beyond = (
+                self._damping
+                * (math.sqrt(2 * energy) + 2 * stored)
+                / float(inner.penalties.root().low[self._hard].min())
+            )
+            first = self._left(rounds) * length(self._problem.violations(inner.region)[self._problem.hard])
+            violation = self._violation(self._damping**2 * caps + self._centre_error, overshoot) + beyond + first
+        return self._from_gap(terms, overshoot + average_error, objective, violation)
+
+    def _violation(self, step: Floats, away: Floats) -> float:
+        """Where no multiplier was cut short, a row's violation is at most its multiplier's step ÷ ρ: for any instance.
+
+        The step was taken `away` from a point of the core's box.
+        """
+        inner, problem = self.inner, self._problem
+        at_step = (step + inner.force_errors[problem.limited]) / inner.penalties.low
+        return length(at_step[self._hard] + problem.A.size[problem.hard] @ (away + inner.box_error))

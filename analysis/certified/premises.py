@@ -25,6 +25,8 @@ class Premises:
     multipliers: Floats
     # Holds every optimum, of every instance.
     optimum: Ends
+    # Whether both rest on a bound that was only stated.
+    assumed: bool = False
 
 
 def establish(problem: Enclosure, stated: float | None) -> Premises:
@@ -39,7 +41,8 @@ def establish(problem: Enclosure, stated: float | None) -> Premises:
         sides = np.isfinite([form.x_min.base, form.x_max.base])
         point = inner_point(line(form.x_min), line(form.x_max), sides, theta)
         multipliers = np.where(problem.hard, stated or 0.0, 0.0)
-        premises = Premises(multipliers, _optimum(problem, ends, point, np.zeros((len(form.P), 0)), multipliers))
+        optimum = _optimum(problem, ends, point, np.zeros((len(form.P), 0)), multipliers)
+        premises = Premises(multipliers, optimum, assumed=bool(problem.hard.any()))
     for index in np.flatnonzero(np.abs(premises.optimum).max(axis=0) >= _FAR):
         reason = "the cost is not strongly convex and no row bounds it"
         raise Unproved(f"{form.variable_names[index]} has no proved range, since {reason}; give it x_min and x_max")

@@ -56,7 +56,10 @@ def prove(
 
     problem = Enclosure(form)
     premises = FixedPoint(problem, reading.metric) if reading.method == "admm" else establish(problem, stated)
-    return conclude(make_prover(problem, premises, design, reading), design, objective=objective)
+    prover = make_prover(problem, premises, design, reading)
+    if stated is not None and isinstance(prover, Alm) and problem.hard.any():
+        require(prover.flagged, "an infeasible instance may end solved")
+    return conclude(prover, design, objective=objective)
 
 
 def make_prover(problem: Enclosure, premises: Premises | FixedPoint, design: Design, reading: Reading) -> Prover:

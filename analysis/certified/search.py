@@ -41,7 +41,7 @@ def choose_certified(form: StandardForm, options: Options, progress: Progress) -
     sampler = Sampler(scaled)
     sampler.count = min(sampler.count, _SAMPLES)
     optima = sampler.first()
-    study = Study(scaled, optima, options.multiplier_bound)
+    study = Study(scaled, optima, options.multiplier_bound, sampler.family(optima))
     try:
         search = _Search(study, options, progress)
         best, target = search.best(), search.target
@@ -131,7 +131,7 @@ class _Search:
                     yield partial(box.layout, method, penalty, momentum=momentum)
 
     def _fit(self, layout: Layout, pair: tuple[int, int]) -> Fit:
-        return fit(self._study.problem, layout, self.target, *pair, stated=self._study.stated)
+        return fit(self._study.problem, layout, self.target, *pair)
 
     def _widest_fits(self) -> Iterator[Fit]:
         """Values can pass the model's 64 bits at the longest words, and still fit at shorter ones."""

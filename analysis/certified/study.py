@@ -21,12 +21,17 @@ from almforge.problem.form import Floats, StandardForm
 # The papers' allowance over the largest multiplier sampled.
 SAMPLING_MARGIN = 1.2
 _DRAWS = 400
+# Below this an optimum is the reference solver's noise.
+_ZERO = 1e-6
 
 
 class Study:
-    """`optima` are of the scaled problem. They give the scale that a tolerance refers to, and enter no proof."""
+    """`optima` are of the scaled problem, and enter no proof. `family` gives the scale that a tolerance refers to."""
 
-    def __init__(self, scaled: Scaled, optima: Optima, multiplier_bound: float | str | None) -> None:
+    def __init__(
+        self, scaled: Scaled, optima: Optima, multiplier_bound: float | str | None, family: Optima | None = None
+    ) -> None:
+        self._family = optima if family is None else family
         self.problem, self._scaled, self._optima = Enclosure(scaled.user), scaled, optima
         # An assumed bound on the 2-norm of the hard rows' multipliers.
         self.stated: float | None = None
@@ -52,11 +57,16 @@ class Study:
             raise Unproved(self._why_no_bound(error)) from error
 
     def target(self, options: Options) -> Target:
-        allowed = make_goal(self._scaled, self._optima, options).outputs
+        allowed = make_goal(self._scaled, self._optima, options, self._family).outputs
         if options.accuracy is not None:
             return Target(options.accuracy, allowed, 0.95 * options.accuracy)
         if self.convexity is None:
             raise Unproved("the cost is not strongly convex, so a tolerance has no proof; ask for an `accuracy`")
+        inputs = self.problem.form.inputs
+        returned = self._family.outputs.any() and np.abs(self._family.x).max() > _ZERO
+        if inputs.examples is None and (inputs.high > inputs.low).any() and not returned:
+            # A sample understates the largest optimum, which is safe, unless its zeros make the scale 1.
+            raise Unproved("every optimum sampled is zero, so a tolerance has no sure scale; ask for an `accuracy`")
         reach = self.convexity.reach(self.problem.form.outputs.matrix)
         return Target(None, allowed, 0.45 * float((allowed / reach).min()) ** 2)
 
