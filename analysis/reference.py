@@ -19,6 +19,7 @@ _NEWTON_STEPS = 60
 _POLISH_STEPS = 8
 _PILOTS = 20
 _EXACT = 1e-9
+_EQUAL = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,7 +223,7 @@ class _Solver:
     def _interior_point(self, instance: _Instance, below: Flags, above: Flags) -> _Solution | None:
         """Each soft row gets a variable for its violation."""
         n, soft = len(instance.q), self._soft
-        equal = below & above & ~soft & (np.abs(instance.upper - instance.lower) < 1e-13)
+        equal = below & above & ~soft & (np.abs(instance.upper - instance.lower) < _EQUAL)
         below, above = below & ~equal, above & ~equal
         members = np.concatenate([np.flatnonzero(part) for part in (equal, above, below)])
         sign = np.repeat([1.0, 1.0, -1.0], [equal.sum(), above.sum(), below.sum()])
@@ -270,7 +271,7 @@ class _Solver:
             if max(np.abs(updated - forces).max(), np.abs(instance.gradient(x, forces)).max()) < _EXACT * 1e-2:
                 return x, forces, active
             forces, at_upper = updated, excess > 0
-            active = (excess != 0) & (updated == excess)
+            active = ((excess != 0) | (instance.upper - instance.lower < _EQUAL)) & (updated == excess)
         return solution
 
     def is_unique(self, theta: Floats, x: Floats) -> bool:

@@ -18,6 +18,7 @@ from almforge.problem.form import Floats, StandardForm
 # Looser ones would let the test pass before the active set is the right one.
 _SPREAD = 30.0
 _MOST_NUMBERS = 4e6
+_SINGULAR = 1e11
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,9 @@ def _output_rows(goal: Goal, optima: Optima, k: int) -> Floats:
     kkt = kkt_matrix(hessian(form, theta, optima.x[k]), constraint_matrix(form, theta)[active], 1e-10)
     response = np.linalg.solve(kkt, np.vstack([outputs.T, np.zeros((active.sum(), len(outputs)))])).T
     rows = np.zeros((len(outputs), n + len(active)))
+    if np.abs(response[:, :n]).max() > _SINGULAR * np.abs(outputs).max():
+        # Only a row that is tight with no multiplier makes this optimum unique, so there is no gain to speak of.
+        return rows
     # An output that rests on a bound is read off an iterate that need not: the bound's own column covers that.
     rows[:, :n], rows[:, n + np.flatnonzero(active)] = response[:, :n], response[:, n:]
     return rows
