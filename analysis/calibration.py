@@ -23,9 +23,9 @@ _ROUNDS = 7
 _EXCUSED = 0.003
 # The longest run, as a multiple of the tuner's score.
 _PATIENCE = 12
-# It grows by this factor while more than the excused share is unsolved, and that takes at most this much work.
+# It grows by this factor while instances that are owed an answer have none, and that takes at most this much work.
 _LONGER = 4
-_LONG_RUN = 3.0
+_LONG_RUN = 1.5
 # The work after which a plan that does not converge is given up.
 _HOPELESS = 90.0
 
@@ -50,8 +50,8 @@ def calibrate(plan: Plan, score: float, task: Task) -> Calibrated:
         twin = Candidate.twin(plan).limited(cap)
         calls = _NearCalls(twin, task)
         results = twin.solve(task.optima.theta, observe=calls)
-        unsolved = results.status[: task.drawn] != Status.SOLVED
-        if unsolved.mean() > _EXCUSED and work(plan.twin, np.full(unsolved.sum(), _LONGER * cap)) < _LONG_RUN:
+        unsolved = (results.status != Status.SOLVED) & task.owed(results.iterations, 2 * _EXCUSED)
+        if unsolved.mean() > _EXCUSED / 3 and work(plan.twin, np.full(unsolved.sum(), _LONGER * cap)) < _LONG_RUN:
             cap *= _LONGER
             continue
         if calls.shrink >= 1:

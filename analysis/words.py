@@ -44,7 +44,7 @@ class Recipe:
 class Finished:
     recipe: Recipe
     core: Candidate
-    # Of a slow instance, the 99.5th percentile, and the latency there by the fixed model.
+    # Of a slow instance, about the 99.5th percentile, and the latency there by the fixed model.
     iterations: float
     latency: float
     # The most that the method, and then the rounding, cost any tuning instance, as shares of the allowed error.
@@ -57,11 +57,12 @@ def choose_words(calibrated: Calibrated, table_errors: dict[str, float], task: T
     search = _Search(calibrated, table_errors, task)
     for recipe in search.recipes():
         try:
-            core, iterations, word_error = search.trial(recipe, np.arange(len(task.optima)))
+            core, iterations, word_error = search.trial(recipe, search.bulk)
+            search.require_no_wrong_straggler(core)
         except TooShort as error:
             search.note(recipe, error)
             continue
-        slow = float(np.quantile(iterations[: task.drawn], 0.995))
+        slow = float(np.quantile(iterations[search.bulk < task.drawn], 0.998))
         core = shaped(core, slow, task.options)
         time = latency(core.design, slow, task.options)
         return Finished(recipe, core, slow, time, float(calibrated.errors.max()), word_error)
@@ -92,6 +93,10 @@ class _Search:
         worst = [np.argsort(-score * brisk, kind="stable")[: len(score) // 25 : 6] for score in scores]
         quick = np.unique(np.concatenate([*worst, np.arange(min(len(task.optima), _QUICK_INSTANCES))]))
         self._quick = quick[brisk[quick]]
+        # The slowest few would take most of the time. They are run only for lengths that serve all the others.
+        slow = calibrated.iterations > np.quantile(calibrated.iterations[: task.drawn], 0.997, method="higher")
+        straggling = (slow | ~calibrated.solved) & (np.arange(len(slow)) >= task.given)
+        self.bulk, self._stragglers = np.flatnonzero(~straggling), task.optima[straggling]
         self.obstacle = ""
 
     def recipes(self) -> Iterator[Recipe]:
@@ -142,6 +147,12 @@ class _Search:
         if errors.max() > ERROR_SHARE or max(added.max(), _into_the_tail(added[drawn])) > allowed:
             raise TooShort(f"rounding adds {added.max():.2g} of the allowed error")
         return core, results.iterations, float(added.max())
+
+    def require_no_wrong_straggler(self, core: Candidate) -> None:
+        if len(self._stragglers):
+            errors = core.solved_errors(self._task.goal, self._stragglers, core.solve(self._stragglers.theta))
+            if errors.max() > ERROR_SHARE:
+                raise TooShort(f"a slow instance ends with {errors.max():.2g} of the allowed error")
 
     def _recipe(self, coefficient_bits: int, operand_bits: int) -> Recipe:
         """Headroom is cut where one more bit would take another multiplier."""

@@ -60,7 +60,7 @@ def expected_mhz(design: Design, device: Device | None = None) -> float:
     terms = pipeline.product_terms(*widths, array.dsp_bits, array.in_logic)
     # The multiply's own cycle; wires that lengthen with the array; and carry chains that lengthen with the words.
     period_ns = 7.3 + 0.014 * array.units * array.lanes * terms + 0.04 * array.units
-    period_ns += 0.04 * max(0, formats.value.bits - 22)
+    period_ns += 0.12 * max(0, formats.value.bits - 22)
     # Shift-and-add has the multiply's cycle, and takes a level of adders each time that its bits double.
     soft_bits = max(pipeline.limbs(bits, array.dsp_bits, array.in_logic).soft_bits for bits in widths)
     period_ns += 2.0 * max(0, (soft_bits - 1).bit_length() - 2)
