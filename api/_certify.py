@@ -93,14 +93,15 @@ def certify(core: "Core", request: Request) -> Certificate:
     words = encode(design, thetas)
     checks = arithmetic.check_arithmetic(design, words, request.bounds, seconds=request.seconds, progress=progress)
     checks += promises.checks(request.bounds)
-    # A circuit cannot even be built from words that do not hold its constants.
-    unsound = saved.doubt and any(check.name in arithmetic.FORMATS and check.result != "proved" for check in checks)
-    if request.circuit and not unsound:
+    # An edited design need not be one that a circuit can be built from.
+    if request.circuit and not saved.doubt:
         checks += formal.check_circuit(design, seconds=request.seconds, progress=progress)
         absent = [name for name in formal.CLAIMS if name not in formal.circuit_bounds(design)]
         left_out |= dict.fromkeys(absent, "the circuit has no such part")
     else:
-        left_out |= dict.fromkeys(formal.CLAIMS, "its formats can overflow" if unsound else "not asked for")
+        left_out |= dict.fromkeys(
+            formal.CLAIMS, "no circuit is built from this file" if saved.doubt else "not asked for"
+        )
 
     failures = [
         f"{result}: {', '.join(names)}"

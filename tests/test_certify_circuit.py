@@ -10,6 +10,7 @@ from almforge.hw import core_properties
 from almforge.hw.elements import BoxClamp
 from almforge.hw.verilog import core_verilog
 from almforge.sim import formal
+from almforge.sim.sby import Run, Sby
 
 DESIGN = replace(random_design(3, "rows", bits=(10, 10), array=Array(2, 2), warm=True), iteration_limit=1000)
 
@@ -53,6 +54,7 @@ def test_a_cover_that_is_out_of_reach_spoils_the_proof(monkeypatch):
         made.cover("never", made.probes["in_ready"] & made.probes["out_valid"])
         return made
 
+    monkeypatch.setattr(Sby, "prove", lambda *_: Run("passed"))
     monkeypatch.setattr(formal, "MONITORS", {"the control": with_impossible_cover})
     assert {(check.result, check.method) for check in checked().values()} == {("unknown", "a cover was not reached")}
 

@@ -79,7 +79,9 @@ class Accuracy:
     def _check(self, name: str, bound: float | None) -> Check:
         if self._failure:
             return Check(name, bound, "unknown", CLAIMS[name], self._failure)
-        claim, derived = f"{CLAIMS[name]}, assuming {self._outcome.guarantees[-1].assumes}", self._bounds[name]
+        # The last guarantee is about the accuracy, and so assumes the most.
+        assumes = "".join(f", assuming {last.assumes}" for last in self._outcome.guarantees[-1:])
+        claim, derived = CLAIMS[name] + assumes, self._bounds[name]
         if bound is None or bound >= derived:
             method = "closed form, in interval arithmetic"
             return Check(name, derived if bound is None else bound, "proved", claim, method)
