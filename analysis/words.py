@@ -44,7 +44,7 @@ class Recipe:
 class Finished:
     recipe: Recipe
     core: Candidate
-    # Of a slow instance, about the 99.5th percentile, and the latency there by the fixed model.
+    # Of a slow instance, between the 97th and the 99.5th percentile, and its latency by the fixed model.
     iterations: float
     latency: float
     # The most that the method, and then the rounding, cost any tuning instance, as shares of the allowed error.
@@ -62,7 +62,7 @@ def choose_words(calibrated: Calibrated, table_errors: dict[str, float], task: T
         except TooShort as error:
             search.note(recipe, error)
             continue
-        slow = float(np.quantile(iterations[search.bulk < task.drawn], 0.998))
+        slow = float(np.sqrt(np.quantile(iterations[search.bulk < task.drawn], [0.97, 0.998]).prod()))
         core = shaped(core, slow, task.options)
         time = latency(core.design, slow, task.options)
         return Finished(recipe, core, slow, time, float(calibrated.errors.max()), word_error)
