@@ -129,8 +129,8 @@ def _leaning_on_rare_rows(optima: Optima) -> Indices:
 
     Without them, settings win that are hopeless whenever such a row comes into play.
     """
-    pulls, chosen = np.abs(optima.multipliers) * optima.active, []
-    covered = optima.active[:_TYPICAL].any(axis=0)
+    pulls, covered = np.abs(optima.multipliers), np.asarray(optima.active[:_TYPICAL].any(axis=0))
+    chosen: list[int] = []
     for row in np.argsort(-optima.active.sum(axis=0), kind="stable"):
         users = np.flatnonzero(optima.active[:, row])
         if len(users) and not covered[row] and len(chosen) < _RARE:
