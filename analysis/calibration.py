@@ -45,7 +45,8 @@ class Calibrated:
 def calibrate(plan: Plan, score: float, task: Task) -> Calibrated:
     """Tightens the thresholds until no run comes near passing the test with a wrong answer."""
     affordable = _HOPELESS / work(plan.twin, np.ones(task.drawn // 2 + 1))
-    cap = int(min(_PATIENCE * score, affordable, MOST_ITERATIONS)) + 20
+    patience = min(_PATIENCE * score, max(_LONGER * score, 2 * _LONG_RUN / work(plan.twin, np.ones(1))))
+    cap = int(min(patience, affordable, MOST_ITERATIONS)) + 20
     for _ in range(_ROUNDS):
         twin = Candidate.twin(plan).limited(cap)
         calls = _NearCalls(twin, task)

@@ -7,7 +7,7 @@ import numpy as np
 from almforge.analysis.reference import Optima
 from almforge.analysis.samples import Sampler
 from almforge.analysis.task import Task
-from almforge.analysis.trials import Candidate
+from almforge.analysis.trials import Candidate, work
 from almforge.analysis.warm import next_instances
 from almforge.golden.design import Status
 from almforge.golden.formats import Words
@@ -15,6 +15,8 @@ from almforge.golden.model import Results
 from almforge.problem.form import Floats
 
 _HUNTS = 3
+# Hard instances often run to the iteration limit, so a hunt follows them only for this much work.
+_HUNT_WORK = 0.6
 _LEADS = 12
 _CHAINS = 24
 _CHAIN_STEPS = 30
@@ -37,17 +39,19 @@ def check(core: Candidate, task: Task, sampler: Sampler) -> Check:
     fresh = fresh if len(fresh) else task.optima
     results = core.solve(fresh.theta)
     seen, errors, slow = fresh, core.solved_errors(task.goal, fresh, results), _solved_iterations(results)
+    usual = int(np.quantile(results.iterations, 0.99)) + 1
+    hunter = core.limited(min(core.design.iteration_limit, max(usual, int(_HUNT_WORK / work(core.design, np.ones(8))))))
     for _ in range(0 if sampler.single else _HUNTS):
         # Wrong answers hide beside large errors, and beside slow crawls.
         leads = np.concatenate([np.argsort(-score, kind="stable")[:_LEADS] for score in (errors, slow)])
         near = sampler.around(seen.theta[leads], fresh.theta, max(task.drawn // 24, 16))
         if len(near):
-            hunted = core.solve(near.theta)
+            hunted = hunter.solve(near.theta)
             seen, errors = seen + near, np.concatenate([errors, core.solved_errors(task.goal, near, hunted)])
             slow = np.concatenate([slow, _solved_iterations(hunted)])
     if core.design.warm_start:
         # Both as a control loop moves, and across a jump to any other instance.
-        jumps, brief = fresh[: 10 * _CHAINS], core.limited(int(np.quantile(results.iterations, 0.99)) + 1)
+        jumps, brief = fresh[: 10 * _CHAINS], core.limited(usual)
         for chain in (chains(fresh, sampler), [jumps, jumps[::-1]]):
             for optima, (_, warm_errors) in zip(chain[1:], follow(brief, task, chain), strict=True):
                 seen, errors = seen + optima, np.concatenate([errors, warm_errors])
