@@ -45,7 +45,7 @@ PUBLISHED = {
 }
 # ρ, and the share of the gap that goes to the outer count: the shortest words are searched for over these.
 SETTINGS = ((4.0, 0.6), (16.0, 0.6), (32.0, 0.4), (64.0, 0.6), (256.0, 0.6))
-HORIZONS, STATES, BALL_ACCURACY, BALL_PENALTY, BALL_BITS = (5, 10, 15, 20), 50, 1e-3, 1.0, 44
+HORIZONS, STATES, BALL_ACCURACY, BALL_PENALTY, BALL_BITS = (5, 10, 15, 20), 50, 1e-3, 1.0, 50
 TRIALS = 400
 
 

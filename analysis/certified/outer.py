@@ -130,7 +130,8 @@ class Alm(Descent):
         self._read_multiplier_box(multipliers[self._problem.limited])
         self._hard = self._problem.hard[self._problem.limited]
         # A hard row whose multiplier is cut short then keeps the solve from `solved`.
-        self.flagged = bool(self._hard.any() and np.all(np.logical_or(reader.design.block(ROWS).hard, ~self._hard)))
+        flags = reader.design.block(ROWS).hard
+        self.flagged = bool(self._hard.any() and flags is not None and flags[self._hard].all())
         self._tested = ROWS
         self._test_error, self._centre_error = np.zeros((2, len(self._hard)))
         if self._damping:
