@@ -60,6 +60,8 @@ def with_warm_start(finished: Finished, choice: Tuned[Any], task: Task, sampler:
     """The kind of warm start that takes the fewest iterations as a control loop moves. The rest of the core stays."""
     cold, chain, tried = finished.core, chains(task.optima, sampler), []
     most = min(cold.design.iteration_limit, 2 * int(finished.iterations))
+    # A chain that is stuck at the edge of the range says nothing of a real loop.
+    moving = np.diff([step.theta for step in chain], axis=0).any(axis=2) | sampler.single
     for warm in warm_starts(cold.plan.form):
         plan = choice.make(replace(choice.settings, warm=warm)).with_thresholds(cold.plan.thresholds)
         try:
@@ -68,9 +70,9 @@ def with_warm_start(finished: Finished, choice: Tuned[Any], task: Task, sampler:
             )
         except TooShort:
             continue
-        means = [results.iterations.mean() for results, _ in follow(core.limited(most), task, chain)]
+        counts = np.array([results.iterations for results, _ in follow(core.limited(most), task, chain)]) * moving
         # A loop spends most of its life at rest, so the last step counts as much as all the others.
-        tried.append((np.mean(means) + means[-1], core))
+        tried.append((counts.mean() + counts[-1].mean(), core))
     if not tried:
         raise NoDesign("the words are too short for a warm start")
     best = min(tried, key=lambda pair: pair[0])[1]

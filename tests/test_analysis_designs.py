@@ -90,13 +90,14 @@ def test_fresh_instances_meet_the_tolerance(name):
 
 
 def test_a_warm_start_saves_iterations_in_a_closed_loop():
-    problem = almforge.MPC(**(CART | WALLS | {"horizon": 12}))
-    core, states = almforge.design(problem, warm=True, cache=False), [np.array([2.0, 0.0])]
-    for _ in range(11):
+    # The reference lies beyond a wall. With no limit active, a cold start takes one iteration too.
+    problem = almforge.MPC(**CART, x_min=[-1.5, -2], x_max=[1.5, 2], soft=5, x_ref=[1.9, 0])
+    core, states = almforge.design(problem, warm=True, cache=False), [np.array([0.5, 0.0])]
+    for _ in range(39):
         states.append(CART["A"] @ states[-1] + CART["B"] @ core.solve(x0=states[-1]).x)
     warm, cold = (core.solve_many(states, warm=start) for start in (True, False))
     assert_meets_tolerance(core, problem, states, warm)
-    assert sum(one.iterations for one in warm[1:]) < 0.95 * sum(one.iterations for one in cold[1:])
+    assert sum(one.iterations for one in warm[1:]) < 0.5 * sum(one.iterations for one in cold[1:])
 
 
 def test_accuracy_holds_the_objective_and_the_rows():
@@ -164,4 +165,4 @@ def test_a_table_is_within_its_proved_error(span):
     exact = span.curve.derivative(span.low + (values - word.smallest) / 2**16 * (span.high - span.low))
     error = np.abs(center + step * interpolate(table, values).operand - exact).max()
     assert error <= table_error(span, table, step) <= 2e-3 + step
-    assert error > 2e-3 / 40
+    assert len(table.knots) <= 2049
