@@ -209,7 +209,10 @@ def test_a_closed_pipe_and_a_plain_terminal_give_no_traceback(cart, cart_core):
     assert (ran.returncode, ran.stderr) == (0, b"")
 
 
-def test_ctrl_c_waits_until_every_file_is_in_place(run, cart, tmp_path, monkeypatch):
+def test_ctrl_c_waits_until_every_file_is_in_place(run, cart, tmp_path, monkeypatch, request):
+    # A job in the background inherits a SIGINT that is ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     replace = os.replace
 
     def interrupted(source, target):
