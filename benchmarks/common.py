@@ -1,13 +1,17 @@
 """What the benchmarks share: where the problems are, the judge, and Markdown tables."""
 
+import json
 import os
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import almforge
+from almforge.hw.names import identifier
+from almforge.hw.verilog import core_verilog
 from almforge.problem.form import Floats
 from almforge.problem.instances import read_instances
 
@@ -49,6 +53,15 @@ def judge(solutions: Sequence[almforge.Solution], optima: Floats, allowed: Float
     solved = np.array([solution.solved for solution in solutions])
     errors = (np.abs([solution.x for solution in solutions] - optima) / allowed).max(axis=1)[solved]
     return float(solved.mean()), int((errors > 1).sum()), float(errors.max(initial=0))
+
+
+def built(core: almforge.Core, name: str) -> dict[str, Any]:
+    """The report of its build. Routing takes minutes, so an earlier build of the very same Verilog is used again."""
+    folder = BUILD / name
+    verilog, report = folder / f"{identifier(core._design.name)}.v", folder / "report.json"
+    if report.exists() and verilog.exists() and core_verilog(core._design) in verilog.read_text():
+        return dict(json.loads(report.read_text()))
+    return core.build(folder).report
 
 
 def word_lengths(core: almforge.Core) -> str:

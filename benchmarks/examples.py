@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 import almforge
-from benchmarks.common import BOARD, BUILD, allowed_error, example, header, judge, row, word_lengths
+from benchmarks.common import BOARD, allowed_error, built, example, header, judge, row, word_lengths
 
 NAMES = ("vehicle", "network_utility", "fair_logistic", "lasso", "svm", "tracking")
 MULTIPLIERS = 16
@@ -22,7 +22,7 @@ def main(names: Sequence[str] = ()) -> None:
         optima = np.array([solve_form(problem._form, theta)[0] for theta in instances])
         solutions = core.solve_many(instances, engine="rtl")
         share, _, worst = judge(solutions, optima, allowed_error(problem, optima))
-        report = core.build(BUILD / name).report
+        report = built(core, name)
         board, cycles = report["board"], max(solution.cycles for solution in solutions)
         checks = [
             f"{share:.0%} of {len(instances)}",

@@ -13,7 +13,7 @@ from almforge.analysis.plan import limited_rows
 from almforge.analysis.reference import solve_reference
 from almforge.golden.schedule import timing
 from almforge.problem.form import Floats, StandardForm
-from benchmarks.common import BOARD, BUILD, OTHER_PLANTS, STANDARD, allowed_error, example, header, row, testsets
+from benchmarks.common import BOARD, OTHER_PLANTS, STANDARD, allowed_error, built, example, header, row, testsets
 
 REPEATS = 5
 LOOSEST_FIRST = [10.0 ** (-half / 2) for half in range(2, 19)]
@@ -103,7 +103,7 @@ def main(names: Sequence[str] = ()) -> None:
         ):
             row([name, "an instance is unsolved or misses the tolerance, so there is no time"])
             continue
-        board, slowest = core.build(BUILD / name).report["board"], max(solutions, key=lambda one: one.cycles)
+        board, slowest = built(core, name)["board"], max(solutions, key=lambda one: one.cycles)
         times = [slowest.cycles / board["clock_mhz"]]
         times += [peer_microseconds(peer, problem._form, thetas, optima, allowed) for peer in (with_osqp, with_daqp)]
         leads = [time / times[0] for time in times[1:]]
