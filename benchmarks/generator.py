@@ -34,7 +34,7 @@ def measure(name: str) -> list[object]:
     core = almforge.design(problem, cache=False)
     designed = time.process_time()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    iterations = [solution.iterations for solution in core.solve_many(draw(problem._form, 1000))]
+    iterations = [one.iterations for one in core.solve_many(draw(problem._form, 1000)) if one.solved]
     costs = [f"{designed - start:.0f}", f"{peak:.0f}", f"{time.process_time() - designed:.2f}"]
     area, cycles = estimate(core._design), int(timing(core._design).cycles(int(np.quantile(iterations, 0.99))))
     return [name, len(problem._form.P), *costs, word_lengths(core), cycles, area.dsps, area.luts, area.brams]
