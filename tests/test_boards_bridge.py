@@ -89,7 +89,7 @@ def test_the_port_gives_what_the_model_gives(port):
     expected = solve_in_turn(DESIGN, words, warm)
     assert {Status.SOLVED, Status.OUT_OF_RANGE} <= set(expected.status)
     assert (expected.words != solve(DESIGN, words).words).any()
-    # The second session finds a core that is still warm from the first, and must not use that.
+    # The second connection finds a core that is still warm from the first, and must not use that.
     for _ in range(2):
         assert_same(solve_on_port(DESIGN, port, words, warm), expected)
 
