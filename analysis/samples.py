@@ -24,7 +24,7 @@ class Sampler:
         self.rng = np.random.default_rng(_SEEDS)
         self.single = not (self.form.inputs.high > self.form.inputs.low).any()
         self.count = 1 if self.single else int(np.clip(_SECONDS / self._seconds_each(), _FEWEST, _MOST))
-        # Of the first draws: how many were spread evenly over the range, and how many of those were infeasible.
+        # Of the files, or else of the first draws that were spread evenly over the range.
         self.infeasible_share = 0.0
         # The leading instances of `first()` that the user gave as files.
         self.given = 0

@@ -132,18 +132,15 @@ def _trimmed(task: Task, choice: Tuned[Any]) -> Task:
 
 def _fastest(tuned: list[Tuned[Any]], task: Task) -> tuple[Tuned[Any], Finished]:
     """Finishes the choices in order, for as long as one of them could still win by needing shorter words."""
-    finished: list[tuple[float, Tuned[Any], Finished]] = []
-    obstacles = []
+    finished: list[tuple[Tuned[Any], Finished]] = []
+    obstacles, reach = [], 2.5 * _guess(tuned[0], task.options)
     for choice in tuned:
-        if finished and _guess(choice, task.options) > 2.5 * _guess(tuned[0], task.options):
+        if finished and _guess(choice, task.options) > reach:
             break
         try:
-            done = finish(choice, task)
+            finished.append((choice, finish(choice, task)))
         except NoDesign as error:
             obstacles.append(error)
-            continue
-        finished.append((done.latency, choice, done))
-        finished.sort(key=lambda entry: entry[0])
     if not finished:
         raise obstacles[0]
-    return finished[0][1:]
+    return min(finished, key=lambda pair: pair[1].latency)

@@ -113,15 +113,6 @@ def sweep(design: Design, phase: Phase) -> Sweep:
     return Sweep(phase, tiles, first, last, reads)
 
 
-def slot_count(design: Design, phase: Phase) -> int:
-    return sweep(design, phase).slots
-
-
-def limb_count(bits: int, dsp_bits: int) -> int:
-    """The limbs of a word that go to DSP blocks."""
-    return len(pipeline.limbs(bits, dsp_bits).starts)
-
-
 def multipliers(design: Design) -> int:
     """The multipliers of dsp_bits × dsp_bits in the whole core. Synthesis drops any that only ever sees zeros."""
     array, formats = design.array, design.formats
