@@ -7,10 +7,11 @@ import numpy as np
 from almforge.analysis.options import NoDesign
 from almforge.analysis.plan import Plan
 from almforge.analysis.reference import Flags
+from almforge.analysis.sensitivity import EXIT_SHARE
 from almforge.analysis.spans import Extremes
 from almforge.analysis.task import Task
 from almforge.analysis.trials import Candidate, residual_shares, work
-from almforge.analysis.tuning import EXIT_SHARE, MOST_ITERATIONS
+from almforge.analysis.tuning import MOST_ITERATIONS
 from almforge.golden.design import Status
 from almforge.golden.formats import Words
 from almforge.golden.machine import Machine
@@ -93,8 +94,9 @@ class _NearCalls:
         if near.any():
             operands = {name: array[near] for name, array in machine.operands.items()}
             optima = self._task.optima[machine.instances[near]]
-            errors = self._twin.errors(self._task.goal, optima, machine.outputs()[0][near], operands)
-            wrong = errors > EXIT_SHARE
+            words, refused = machine.outputs()
+            errors = self._twin.errors(self._task.goal, optima, words[near], operands)
+            wrong = (errors > EXIT_SHARE) & ~refused[near]
             if wrong.any():
                 calls = residual_shares(machine)[near][wrong] / _EXIT_MARGIN * EXIT_SHARE / errors[wrong]
                 self.shrink = min(self.shrink, float(calls.min()))

@@ -25,7 +25,7 @@ def implied_error(plan: Plan, goal: Goal) -> float | None:
     diagonal = np.sqrt(np.diag(form.P))
     if np.linalg.cond(form.P / diagonal / diagonal[:, None]) > _WORST_CONDITION:
         return None
-    outputs = form.outputs.matrix / goal.outputs[:, None]
+    outputs = goal.held()
     if ROWS in plan.effects:
         # p is x less its gap to the slacks. The outputs are read one step on, and |s⁺ − s| ≤ |v⁺ − v|.
         effect, levels = plan.effects[ROWS], plan.thresholds[ROWS]

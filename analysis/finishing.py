@@ -12,10 +12,11 @@ from almforge.analysis.options import NoDesign
 from almforge.analysis.plan import Plan
 from almforge.analysis.quantise import TooShort
 from almforge.analysis.samples import Sampler
-from almforge.analysis.sensitivity import thresholds
+from almforge.analysis.sensitivity import EXIT_SHARE, thresholds
 from almforge.analysis.task import Task
-from almforge.analysis.tuning import EXIT_SHARE, Tuned
+from almforge.analysis.tuning import Tuned
 from almforge.analysis.warm import warm_starts
+from almforge.analysis.watching import with_watch
 from almforge.analysis.words import Finished, choose_words, shaped
 
 _TABLE_SHARE = 0.1
@@ -25,15 +26,18 @@ _DERIVED_SHARE = 0.95
 _DERIVED_COST = 1.15
 
 
-def finish(choice: Tuned[Any], task: Task) -> Finished:
-    """Raises NoDesign if the plan does not converge, or no word length serves it."""
-    plan, errors = choice.make(choice.settings), task.errors
+def finish(choice: Tuned[Any], task: Task, most_iterations: float = np.inf) -> Finished:
+    """Raises NoDesign if the plan does not converge, takes too many iterations, or no word length serves it."""
+    plan, errors = with_watch(choice.make(choice.settings), task.goal.watch), task.errors
     plan = plan.with_thresholds(thresholds(errors, plan.effects, EXIT_SHARE / task.caution))
     table_errors = {
         name: _TABLE_SHARE / len(plan.smooth) / max(errors.gains(effect).sum(axis=1).max(), 1e-9)
         for name, effect in plan.table_effects.items()
     }
-    sampled = choose_words(calibrate(plan, choice.score, task), table_errors, task)
+    calibrated = calibrate(plan, choice.score, task)
+    if np.quantile(calibrated.iterations[: task.drawn], 0.985) > most_iterations:
+        raise NoDesign("another method is faster")
+    sampled = choose_words(calibrated, table_errors, task)
     derived = _with_derived_thresholds(plan, task)
     if derived is None:
         return sampled
@@ -63,7 +67,8 @@ def with_warm_start(finished: Finished, choice: Tuned[Any], task: Task, sampler:
     # A chain that is stuck at the edge of the range says nothing of a real loop.
     moving = np.diff([step.theta for step in chain], axis=0).any(axis=2) | sampler.single
     for warm in warm_starts(cold.plan.form):
-        plan = choice.make(replace(choice.settings, warm=warm)).with_thresholds(cold.plan.thresholds)
+        plan = with_watch(choice.make(replace(choice.settings, warm=warm)), task.goal.watch)
+        plan = plan.with_thresholds(cold.plan.thresholds)
         try:
             core = finished.recipe.core(
                 replace(plan, method=plan.method | {"warm_start": str(warm)}), cold.design.iteration_limit

@@ -7,9 +7,17 @@ import numpy as np
 from almforge.analysis.options import DEFAULT_TOLERANCE, Options
 from almforge.analysis.reference import Optima, curve_forces, is_strictly_convex, quadratic_cost
 from almforge.analysis.scaling import Scaled, matrix_limits
-from almforge.problem.form import Affine, Floats, StandardForm
+from almforge.problem.form import Affine, Floats, Rows, StandardForm
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """Rows that the loop leaves out. Each is checked this far inside its limits, so its value must be that accurate."""
+
+    rows: Rows
+    margins: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +32,22 @@ class Goal:
     violations: Floats
     # Whether the objective and the violations are held too, and not only the outputs of a unique optimum.
     holds_objective: bool
+    # What the tolerance would allow in each variable, if it were returned.
+    variables: Floats
+    watch: Watch | None = None
+
+    @property
+    def needs_x(self) -> bool:
+        return self.holds_objective or self.watch is not None
+
+    def held(self) -> Floats:
+        """The linear functions of x that must be accurate, each divided by the error allowed in it."""
+        outputs = (self.scaled.form.outputs.matrix / self.outputs[:, None])[: None if self.accuracy is None else 0]
+        return outputs if self.watch is None else np.vstack([outputs, self.watch.rows.A / self.watch.margins[:, None]])
+
+    def row_errors(self) -> Floats:
+        """For each of `all_rows`: about what errors of the allowed size in all variables would put into its value."""
+        return np.append(np.linalg.norm(self.scaled.form.rows.A * self.variables, axis=1), self.variables)
 
     def objective(self, optima: Optima) -> Floats:
         """The error allowed in each instance's objective."""
@@ -37,11 +61,13 @@ class Goal:
         return self.tolerance * np.maximum(floor, np.abs(optima.objective) * (not form.curves))
 
     def errors(self, optima: Optima, outputs: Floats, x: Floats | None) -> Floats:
-        """For each instance, its worst error as a share of what is allowed. `x` is needed if `holds_objective`."""
+        """For each instance, its worst error as a share of what is allowed. `x` is None unless `needs_x`."""
         errors = np.zeros(len(optima))
         if self.accuracy is None:
             errors = (np.abs(outputs - optima.outputs) / self.outputs).max(axis=1) * optima.unique
-        if x is None:
+        if x is not None and self.watch is not None:
+            errors = np.maximum(errors, (np.abs((x - optima.x) @ self.watch.rows.A.T) / self.watch.margins).max(axis=1))
+        if x is None or not self.holds_objective:
             return errors
         form = self.scaled.form
         # What the user gets is the outputs: where they determine x, they overrule the core's own iterate.
@@ -72,6 +98,7 @@ def make_goal(scaled: Scaled, optima: Optima, options: Options, family: Optima |
         violations=np.where(violations > 0, violations, tolerance / 10),
         # A single problem is cheap to get right in its objective as well.
         holds_objective=options.accuracy is not None or not user.inputs.names or not _always_unique(scaled, optima),
+        variables=tolerance * variables / scaled.variables,
     )
 
 

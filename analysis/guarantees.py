@@ -96,6 +96,13 @@ def _notes(design: Design, check: Check, task: Task, sampler: Sampler) -> list[s
         what = "the files" if form.inputs.examples is not None else "the range"
         advice = " Set `soft` to let state and output bounds give way." if form.plant else ""
         notes.append(f"About {sampler.infeasible_share:.1%} of {what} is infeasible, and will not end solved.{advice}")
+    if watch := task.goal.watch:
+        names = watch.rows.names
+        listed = "; ".join(names[:3]) + (f"; and {len(names) - 3} more" if len(names) > 3 else "")
+        notes.append(
+            f"Rows that hardly any sampled optimum rests on are checked, not solved for: {listed}. An instance that "
+            "needs one ends multiplier_limit. A slower core solves those too: ask for --all-rows, or all_rows=True."
+        )
     if check.solved_share < 0.99:
         notes.append(f"Only {check.solved_share:.1%} of the feasible draws ended solved within the iteration limit.")
     largest = design.formats.operand.largest

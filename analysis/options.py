@@ -31,6 +31,8 @@ class Options:
     device: Device | None = None
     # Forces the length of coefficients and operands.
     word_bits: int | None = None
+    # Keeps every row in the loop that is not proved idle, so that none is only watched.
+    all_rows: bool = False
     method: Method | None = None
     # For certified mode: an assumed bound on the 2-norm of the hard rows' optimal multipliers, or the papers' estimate.
     multiplier_bound: float | Literal["sampled"] | None = None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from almforge.analysis.reference import Optima
 from almforge.analysis.sensitivity import Effect
 from almforge.golden.design import INPUT, Array, Block, Design, InputWord, Kind, OutputWord, Phase, Role, Stage
 from almforge.golden.formats import Format, Formats
@@ -91,10 +92,24 @@ def operand_inputs(form: StandardForm) -> Indices:
     return np.setdiff1d(np.arange(len(form.inputs.names)), [entry.input for entry in form.entries])
 
 
-def limited_rows(rows: Rows) -> tuple[Indices, Rows]:
-    """The rows that have a limit, and their places. What the limits owe to θ is moved to the offset where it can be."""
+def limited_rows(rows: Rows, optima: Optima | None = None) -> tuple[Indices, Rows]:
+    """The rows that have a limit, and their places. What the limits owe to θ is moved to the offset where it can be.
+
+    With `optima`, not where two limits move apart by far more than the row's value does, as when a huge number stands
+    for "no limit this time": the value's word would have to span them.
+    """
     members = np.flatnonzero(np.isfinite(rows.lower.base) | np.isfinite(rows.upper.base))
-    return members, select_rows(rows, members)
+    moved = select_rows(rows, members)
+    if optima is None:
+        return members, moved
+    lower, upper, offset = rows.lower[members], rows.upper[members], rows.offset[members]
+    spreads = [np.ptp(optima.x @ moved.A.T + part.at(optima.theta), axis=0) for part in (offset, moved.offset)]
+    stays = (moved.upper.gain.any(axis=1) & (4 * spreads[0] < spreads[1]))[:, None]
+    lower, upper, offset = (
+        Affine(own.base, np.where(stays, own.gain, other.gain))
+        for own, other in ((lower, moved.lower), (upper, moved.upper), (offset, moved.offset))
+    )
+    return members, replace(moved, lower=lower, upper=upper, offset=offset)
 
 
 def select_rows(rows: Rows, members: Indices) -> Rows:

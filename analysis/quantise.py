@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from math import ceil, floor, log2
+from math import floor, log2
 from typing import Any
 
 import numpy as np
@@ -65,12 +65,14 @@ class Quantiser:
         for name in plan.smooth:
             (low, high), ones = position_range(), np.ones(self._twin.block(name).size)
             self._values[name] = Scale((low + high) / 2 * ones, (high - low) / 2**operand_bits * ones)
+        # For each input, the words from the middle of its range to either end.
+        self._input_reach = self._reach / self._stretch_inputs()
 
     def design(self) -> Design:
         """With proved formats. Its array and its iteration limit are still the twin's."""
         twin = self._twin
         phases = {phase: self._phase(phase) for phase in twin.phases()}
-        limits = [phase for old, phase in phases.items() if old.role in (Role.LOWER, Role.UPPER)]
+        limits = [phase for phase in twin.setup if phase.role is not Role.OFFSET]
         design = replace(
             twin,
             formats=Formats(self._coefficient, *[self._operand] * 5),
@@ -82,7 +84,7 @@ class Quantiser:
             warm_start=twin.warm_start and tuple(phases[phase] for phase in twin.warm_start),
             loop=tuple(tuple(phases[phase] for phase in stage) for stage in twin.loop),
             output=phases[twin.output],
-            crossing_slack=2 * max((self._rounding(phase) for phase in limits), default=0),
+            crossing_slack=2 * max((int(self._rounding(phase).max()) for phase in limits), default=0),
         )
         design = with_proved_formats(design)
         guard = max(block.carry_shift for block in design.blocks)
@@ -103,6 +105,19 @@ class Quantiser:
         # An input with one allowed value still needs a step, to tell other values from it.
         pad = np.where(high > low, 0, 1e-9 * np.abs(low) + 1e-12)
         return self._spanning(low - pad, high + pad)
+
+    def _stretch_inputs(self) -> Floats:
+        """Lengthens each input's step, by the factor returned, until its largest coefficient in a limit is exact.
+
+        A limit that is an input over a wide range then costs operand bits only.
+        """
+        scale = self.operands[INPUT]
+        limits = [phase for phase in self._twin.setup if phase.role is not Role.OFFSET and phase.block != OUTPUTS]
+        exact = [np.abs(self._exact(phase)[INPUT]) * 2.0 ** self._shift(phase) for phase in limits]
+        largest = np.vstack([np.ones(len(scale.step)), *exact]).max(axis=0)
+        stretch = np.ceil(largest) / largest
+        self.operands[INPUT] = self.operands[PREVIOUS_INPUT] = Scale(scale.center, scale.step * stretch)
+        return stretch
 
     def _block_scale(self, block: Block, spans: Mapping[str, Span]) -> Scale:
         if block.kind is Kind.SMOOTH:
@@ -144,33 +159,44 @@ class Quantiser:
         assert target is not None
         return float(self.operands[target.segment].step[target.column] / self._values[target.block].step[target.row])
 
-    def _phase(self, phase: Phase) -> Phase:
-        block, scale = self._twin.block(phase.block), self._values[phase.block]
-        matrices = {
-            segment: matrix * self.operands[segment].step / scale.step[:, None]
-            for segment, matrix in phase.matrices.items()
-        }
-        entries = [np.abs(self._entry_ends(i)).max() * self._entry_gain(i) for i, _ in self._twin.targets(phase)]
-        largest = max([*(np.abs(matrix).max() for matrix in matrices.values()), *entries, 2.0**-6])
-        shift = floor(log2((self._coefficient.largest - 2) / largest))
-        if shift < max(1, block.carry_shift):
-            raise TooShort(f"a coefficient of {phase.block} is {largest:.3g}")
+    def _exact(self, phase: Phase) -> dict[str, Floats]:
+        """A phase's matrices from words to words, before any rounding."""
+        step = self._values[phase.block].step[:, None]
+        return {segment: matrix * self.operands[segment].step / step for segment, matrix in phase.matrices.items()}
 
+    def _shift(self, phase: Phase) -> int:
+        entries = [np.abs(self._entry_ends(i)).max() * self._entry_gain(i) for i, _ in self._twin.targets(phase)]
+        largest = max([*(np.abs(matrix).max() for matrix in self._exact(phase).values()), *entries, 2.0**-6])
+        shift = floor(log2((self._coefficient.largest - 2) / largest))
+        if shift < max(1, self._twin.block(phase.block).carry_shift):
+            raise TooShort(f"a coefficient of {phase.block} is {largest:.3g}")
+        return shift
+
+    def _phase(self, phase: Phase) -> Phase:
+        block, scale, shift = self._twin.block(phase.block), self._values[phase.block], self._shift(phase)
         number = phase.bias + sum(matrix @ self.operands[name].center for name, matrix in phase.matrices.items())
         bias = number / scale.step if phase.role is Role.OFFSET else scale.words(number)
-        words = {name: np.round(matrix * 2.0**shift).astype(np.int64) for name, matrix in matrices.items()}
-        result = Phase(phase.role, phase.block, words, shift, bias)
-        if phase.block == OUTPUTS and phase.role is not Role.STEP:
-            inward = self._rounding(result) * words[INPUT].any(axis=1)
-            bias = bias + (inward if phase.role is Role.LOWER else -inward)
+        words = {name: np.round(matrix * 2.0**shift).astype(np.int64) for name, matrix in self._exact(phase).items()}
         if phase.role in (Role.LOWER, Role.UPPER):
-            bias = np.where(words[INPUT].any(axis=1), bias, self._limit(block, phase.role, bias))
-        return replace(result, bias=_integers(bias))
+            moves = words[INPUT].any(axis=1)
+            if phase.block == OUTPUTS:
+                inward = self._rounding(phase) * moves + self._watch_rounding()
+                bias = bias + (inward if phase.role is Role.LOWER else -inward)
+            bias = np.where(moves, bias, self._limit(block, phase.role, bias))
+        return Phase(phase.role, phase.block, words, shift, _integers(bias))
 
-    def _rounding(self, phase: Phase) -> int:
-        """A bound on the error of a setup phase, in its last bit: from inputs, coefficients, the sum and the bias."""
-        matrix = phase.matrices[INPUT]
-        return ceil((np.abs(matrix).sum(axis=1).max() + matrix.shape[1] * self._reach) * 2.0 ** -(phase.shift + 1)) + 1
+    def _rounding(self, phase: Phase) -> Floats:
+        """A bound on the error of each value, in last bits: from inputs, coefficients, the sum and the bias."""
+        unit, bound = 2.0 ** -self._shift(phase), np.ones(len(phase.bias))
+        for segment, exact in self._exact(phase).items():
+            bound += np.abs(exact - np.round(exact / unit) * unit).sum(axis=1) * self._operand.largest
+            bound += np.abs(exact).sum(axis=1) / 2 * (segment == INPUT)
+        return np.ceil(bound + 0.01)
+
+    def _watch_rounding(self) -> Floats:
+        """That bound for the watched elements of the output block, and 0 for the returned ones."""
+        output = self._twin.output
+        return self._rounding(output) * (np.arange(len(output.bias)) >= len(self._twin.outputs))
 
     def _limit(self, block: Block, role: Role, words: Floats) -> Floats:
         """A limit beyond the word goes just past its end, where an operand saturates and so pins its element."""
@@ -183,10 +209,11 @@ class Quantiser:
         if block.kind is Kind.SMOOTH:
             span, allowed = self._plan.smooth[block.name], self._table_errors[block.name]
             return replace(block, table=integer_table(span, self._operand, scale.center[0], scale.step[0], allowed))
+        inward = self._watch_rounding() if block.kind is Kind.OUTPUT else 0
         if block.lower is not None:
-            block = replace(block, lower=_integers(self._limit(block, Role.LOWER, scale.words(block.lower))))
+            block = replace(block, lower=_integers(self._limit(block, Role.LOWER, scale.words(block.lower) + inward)))
         if block.upper is not None:
-            block = replace(block, upper=_integers(self._limit(block, Role.UPPER, scale.words(block.upper))))
+            block = replace(block, upper=_integers(self._limit(block, Role.UPPER, scale.words(block.upper) - inward)))
         if block.threshold is not None:
             # A residual is rounded, so it may be half a step more than it reads.
             threshold = np.floor(np.minimum(block.threshold / scale.step - 0.5, self._reach))
@@ -215,7 +242,7 @@ class Quantiser:
         words, scale = [], self.operands[INPUT]
         for index, word in enumerate(self._twin.inputs):
             if word.target is None:
-                reach = 0 if word.source is None else self._reach
+                reach = 0 if word.source is None else floor(self._input_reach[index] + 0.501)
                 center, step = float(scale.center[index]), float(scale.step[index])
                 words.append(replace(word, center=center, step=step, low=-reach, high=reach))
             else:

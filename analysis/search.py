@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from almforge.analysis.scaling import Scaled
 from almforge.analysis.task import Task
 from almforge.analysis.trials import work
 from almforge.analysis.tuning import MOST_ITERATIONS, Tuned, Tuner, tune_box, tune_whitened
+from almforge.analysis.watching import watch_idle_rows
 from almforge.analysis.whitened import Whitened
 from almforge.analysis.words import ERROR_SHARE, Finished
 from almforge.golden.design import Kind
@@ -35,6 +37,8 @@ _TUNING_ONE_INSTANCE = 60.0
 _RIVAL = 1.5
 _ONE_RUN = 2.0
 _ROUNDS = 3
+# Shorter words make up for at most this factor in a guess.
+_REACH = 2.5
 # A gradient iteration is rarely cheaper than a whitened one by more than this factor.
 _RIVAL_ITERATIONS = 2.5
 
@@ -80,9 +84,10 @@ def _checked_design(
     form: StandardForm, task: Task, sampler: Sampler, progress: Progress
 ) -> tuple[Finished, Check, Task]:
     """Instances that a check finds wrong join the tuning set, and the next check draws afresh."""
-    lean = replace(task.goal.scaled, form=without_limits(form, implied_limits(form, task.optima)))
-    tuned = sorted(_tune(lean, task, progress), key=lambda choice: _guess(choice, task.options))
-    task = _trimmed(task, tuned[0])
+    form, task = watch_idle_rows(without_limits(form, implied_limits(form, task.optima)), task, sampler)
+    lean = replace(task.goal.scaled, form=form)
+    tuned = sorted(((_guess(one, task.options), one) for one in _tune(lean, task, progress)), key=itemgetter(0))
+    task = _trimmed(task, tuned[0][1])
     progress("Choosing thresholds and word lengths")
     choice, finished = _fastest(tuned, task)
     for _ in range(_ROUNDS):
@@ -104,7 +109,7 @@ def _tune(scaled: Scaled, task: Task, progress: Progress) -> Iterator[Tuned[Any]
     if coordinates != "box" and not (form.entries or form.curves):
         progress("Tuning in whitened coordinates")
         whitened = Whitened(scaled, task.optima)
-        choices = tune_whitened(whitened, Tuner(whitened.plan, task, budget, most), task.optima)
+        choices = tune_whitened(whitened, Tuner(whitened.plan, task, budget, most), task)
         yield from choices
         if choices[-1].score < most:
             budget, most = _RIVAL, int(2 * _RIVAL_ITERATIONS * choices[-1].score) + 10
@@ -130,17 +135,20 @@ def _trimmed(task: Task, choice: Tuned[Any]) -> Task:
     return task.first(max(int(_ONE_RUN / each), task.given, 100))
 
 
-def _fastest(tuned: list[Tuned[Any]], task: Task) -> tuple[Tuned[Any], Finished]:
-    """Finishes the choices in order, for as long as one of them could still win by needing shorter words."""
-    finished: list[tuple[Tuned[Any], Finished]] = []
-    obstacles, reach = [], 2.5 * _guess(tuned[0], task.options)
-    for choice in tuned:
-        if finished and _guess(choice, task.options) > reach:
+def _fastest(tuned: list[tuple[float, Tuned[Any]]], task: Task) -> tuple[Tuned[Any], Finished]:
+    """Finishes the choices in the order of their guesses, for as long as one could still win by its shorter words."""
+    best: tuple[Tuned[Any], Finished] | None = None
+    obstacles = []
+    for guess, choice in tuned:
+        if best and guess > _REACH * tuned[0][0]:
             break
         try:
-            finished.append((choice, finish(choice, task)))
+            finished = finish(choice, task, choice.score * best[1].latency / guess if best else np.inf)
         except NoDesign as error:
             obstacles.append(error)
-    if not finished:
+            continue
+        if best is None or finished.latency < best[1].latency:
+            best = choice, finished
+    if best is None:
         raise obstacles[0]
-    return min(finished, key=lambda pair: pair[1].latency)
+    return best

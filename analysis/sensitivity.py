@@ -14,9 +14,11 @@ from almforge.analysis.goal import Goal
 from almforge.analysis.reference import Optima, constraint_matrix, hessian, kkt_matrix
 from almforge.problem.form import Floats, StandardForm
 
+# The share of the allowed error that the exit test may use. Rounding gets the rest.
+EXIT_SHARE = 0.6
 # An element's threshold is at most this many times the tightest one, each measured by its own natural length.
 # Looser ones would let the test pass before the active set is the right one.
-_SPREAD = 30.0
+SPREAD = 30.0
 _MOST_NUMBERS = 4e6
 _SINGULAR = 1e11
 
@@ -30,6 +32,8 @@ class Effect:
     limits: Floats
     # Residuals of these sizes are about equally far from convergence.
     lengths: Floats
+    # Where a search has shaped the thresholds: they are in proportion to this times the lengths.
+    shape: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +61,13 @@ class Sensitivity:
 def sensitivity(goal: Goal, optima: Optima) -> Sensitivity:
     form = goal.scaled.form
     parts = [_violation_rows(goal), *([_objective_rows(goal, optima)] if goal.holds_objective else [])]
-    if goal.accuracy is None:
+    if len(held := goal.held()):
         unique = optima[optima.unique]
         fixed_matrices = not (form.entries or form.curves)
         distinct = np.unique(unique.active, axis=0, return_index=True)[1] if fixed_matrices else range(len(unique))
         each = max(4, int(4 * _MOST_NUMBERS / parts[0].shape[1] / max(1, len(distinct))))
         for k in distinct:
-            rows = _output_rows(goal, unique, k)
+            rows = _output_rows(form, held, unique, k)
             parts.append(rows[np.argsort(-np.abs(rows).sum(axis=1), kind="stable")[:each]])
     rows = np.vstack(parts)
     return Sensitivity(rows[:, : len(form.P)], rows[:, len(form.P) :]).largest(int(_MOST_NUMBERS / rows.shape[1]))
@@ -76,15 +80,19 @@ def thresholds(errors: Sensitivity, effects: Mapping[str, Effect], share: float)
     weights = gains.max(axis=0) * lengths
     if not weights.any():
         weights[:] = 1
-    levels = lengths / np.maximum(weights, weights.max() / _SPREAD)
-    levels *= share / max(1.0, (gains @ levels).max())
+    levels = lengths / np.maximum(weights, weights.max() / SPREAD)
+    worst = max(1.0, (gains @ levels).max())
+    shapes = [effect.shape for effect in effects.values() if effect.shape is not None]
+    if len(shapes) == len(effects) and gains.any():
+        levels = lengths * np.concatenate(shapes)
+        worst = (gains @ levels).max()
+    levels *= share / worst
     ends = np.cumsum([len(effect.lengths) for effect in effects.values()])
     return dict(zip(effects, np.split(levels, ends[:-1]), strict=True))
 
 
-def _output_rows(goal: Goal, optima: Optima, k: int) -> Floats:
-    form, theta, active = goal.scaled.form, optima.theta[k], optima.active[k]
-    n, outputs = len(form.P), form.outputs.matrix / goal.outputs[:, None]
+def _output_rows(form: StandardForm, outputs: Floats, optima: Optima, k: int) -> Floats:
+    n, theta, active = len(form.P), optima.theta[k], optima.active[k]
     kkt = kkt_matrix(hessian(form, theta, optima.x[k]), constraint_matrix(form, theta)[active], 1e-10)
     response = np.linalg.solve(kkt, np.vstack([outputs.T, np.zeros((active.sum(), len(outputs)))])).T
     rows = np.zeros((len(outputs), n + len(active)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from almforge.analysis.goal import Goal
+from almforge.analysis.goal import Goal, Watch
 from almforge.analysis.plan import OUTPUTS, ROWS, Plan
 from almforge.analysis.quantise import Span
 from almforge.analysis.reference import Flags, Optima
@@ -66,4 +66,17 @@ def output_span(plan: Plan, goal: Goal, optima: Optima, headroom: float) -> Span
     low, high = np.maximum(lower, origin - reach), np.minimum(upper, origin + reach)
     moving = outputs.lower.gain.any() or outputs.upper.gain.any()
     pad = np.where(high > low, (high - low) / 64 * moving, goal.outputs)
-    return low - pad, high + pad
+    if goal.watch is None:
+        return low - pad, high + pad
+    watched = _watched_span(goal.watch, optima, headroom)
+    return np.append(low - pad, watched[0]), np.append(high + pad, watched[1])
+
+
+def _watched_span(watch: Watch, optima: Optima, headroom: float) -> Span:
+    """Up to the limits, where those are near. A value beyond the word fails the check, as one beyond a limit does."""
+    rows = watch.rows
+    values = optima.x @ rows.A.T + rows.offset.at(optima.theta)
+    room = headroom * np.maximum(np.ptp(values, axis=0), 64 * watch.margins) / 2
+    return np.maximum(rows.lower.base, values.min(axis=0) - room), np.minimum(
+        rows.upper.base, values.max(axis=0) + room
+    )

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from almforge.analysis.goal import Goal
+from almforge.analysis.goal import Goal, Watch
 from almforge.analysis.options import Options
 from almforge.analysis.reference import Flags, Optima, solve_scaled
 from almforge.analysis.sensitivity import Sensitivity, sensitivity
-from almforge.problem.form import Affine, Floats, StandardForm
+from almforge.problem.form import Affine, Floats, Indices, StandardForm
 
 # An instance is at the edge of feasibility if it has no solution once each hard row gives up this share of its range.
 _EDGE = 0.005
@@ -42,6 +42,12 @@ class Task:
         ordered = optima[~extreme] + optima[extreme]
         return cls(goal, ordered, given, int((~extreme).sum()), options, sensitivity(goal, optima))
 
+    def watching(self, watch: Watch, lost: Flags) -> "Task":
+        """The `lost` among the drawn instances are no longer owed an answer."""
+        goal, drawn = replace(self.goal, watch=watch), self.optima[: self.drawn]
+        optima = drawn[~lost] + drawn[lost] + self.optima[self.drawn :]
+        return Task(goal, optima, self.given, int((~lost).sum()), self.options, sensitivity(goal, optima))
+
     def warned_by(self, hard: Optima) -> "Task":
         """After a check has found wrong answers among these."""
         errors = self.errors + sensitivity(self.goal, hard)
@@ -51,12 +57,15 @@ class Task:
         """The drawn instances, but for those among the worst `share` that lie at the edge of feasibility."""
         owed = np.arange(len(badness)) < self.drawn
         worst = np.argsort(-badness[: self.drawn], kind="stable")[: int(share * self.drawn)]
-        unknown = [int(k) for k in worst if k >= self.given and k not in self._at_edge]
-        if unknown:
+        owed[worst] = ~self.at_edge(worst)
+        return owed
+
+    def at_edge(self, instances: Indices) -> Flags:
+        """The user's own instances never count as that."""
+        if unknown := [int(k) for k in instances if k >= self.given and k not in self._at_edge]:
             feasible = solve_scaled(self._tightened(), self.optima.theta[unknown]).feasible
             self._at_edge.update(zip(unknown, (~feasible).tolist(), strict=True))
-        owed[worst] = [not self._at_edge.get(k, False) for k in worst]
-        return owed
+        return np.array([self._at_edge.get(k, False) for k in instances], dtype=bool)
 
     def first(self, count: int) -> "Task":
         return replace(self, optima=self.optima[:count], drawn=min(count, self.drawn))

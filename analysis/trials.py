@@ -51,7 +51,7 @@ class Candidate:
     def errors(self, goal: Goal, optima: Optima, words: Words, operands: dict[str, Words]) -> Floats:
         """Each instance's error, as a share of what is allowed."""
         x = None
-        if goal.holds_objective and len(optima):
+        if goal.needs_x and len(optima):
             natural = {name: self.to_twin(name, operands[name]) for name in self.plan.x.matrices if name != INPUT}
             x = self.plan.x.at(natural | {INPUT: optima.theta})
         return goal.errors(optima, decode(self.design, words), x)
@@ -64,6 +64,21 @@ class Candidate:
         return errors
 
 
+def drawn_out_iterations(plan: Plan, theta: Floats, cap: int, observe: Observer | None = None) -> Floats:
+    """The twin's iterations on each instance. Past the cap they are extrapolated from the residuals."""
+    left = np.ones(len(theta))
+
+    def follow(iteration: int, machine: Machine) -> None:
+        if iteration == cap:
+            left[machine.instances] = residual_shares(machine)
+        if observe and iteration:
+            observe(iteration, machine)
+
+    results = Candidate.twin(plan).limited(cap).solve(theta, observe=follow)
+    unfinished = np.log(np.nan_to_num(left, nan=1e30).clip(1, 1e30)) * (results.status != Status.SOLVED)
+    return results.iterations * (1 + unfinished / 2)
+
+
 def residual_shares(machine: Machine) -> Floats:
     """For each running instance, its largest residual as a share of the threshold: the test passes at 1."""
     assert machine.verdict is not None
@@ -71,7 +86,7 @@ def residual_shares(machine: Machine) -> Floats:
     return np.max([(np.abs(residual) / block.threshold).max(axis=1) for block, residual in blocks], axis=0)
 
 
-def work(design: Design, iterations: Words) -> float:
+def work(design: Design, iterations: Words | Floats) -> float:
     """Roughly the seconds that a run of the twin takes. Budgets count this, so that no clock decides a design."""
     steps = [phase for stage in design.loop for phase in stage]
     elements = sum(len(phase.bias) for phase in steps) + len(design.inputs) / 3

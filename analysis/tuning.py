@@ -9,20 +9,19 @@ import numpy as np
 from almforge.analysis.box import MOMENTUM_SHIFT, Box, BoxSettings
 from almforge.analysis.plan import ROWS, Plan
 from almforge.analysis.reference import Optima
-from almforge.analysis.sensitivity import thresholds
+from almforge.analysis.refining import refine
+from almforge.analysis.sensitivity import EXIT_SHARE, thresholds
 from almforge.analysis.task import Task
-from almforge.analysis.trials import Candidate, residual_shares, work
+from almforge.analysis.trials import drawn_out_iterations, work
 from almforge.analysis.whitened import ColdStart, Whitened, WhitenedSettings
-from almforge.golden.design import Status
 from almforge.golden.machine import Machine
 from almforge.golden.model import Observer
 from almforge.problem.form import Floats, Indices
 
-# The share of the allowed error that the exit test may use. Rounding gets the rest.
-EXIT_SHARE = 0.6
 MOST_ITERATIONS = 400_000
 
 _FIRST_CAP = 300
+_REFINING = 4.0
 _SLOWEST = 24
 _TYPICAL = 40
 _RARE = 10
@@ -109,19 +108,10 @@ class Tuner(Generic[Settings]):
         return plan.with_thresholds(thresholds(self._errors, plan.effects, EXIT_SHARE))
 
     def _iterations(self, settings: Settings, instances: Indices, observe: Observer | None) -> Floats:
-        plan, left = self._plan(settings), np.ones(len(instances))
-
-        def watch(iteration: int, machine: Machine) -> None:
-            if iteration == self._cap:
-                left[machine.instances] = residual_shares(machine)
-            if observe and iteration:
-                observe(iteration, machine)
-
-        results = Candidate.twin(plan).limited(self._cap).solve(self._task.optima.theta[instances], observe=watch)
-        size = self._errors.limits.shape[1]
-        self.budget -= work(plan.twin, results.iterations) + 0.003 + 1e-7 * size**2 + 1e-10 * size**3
-        unfinished = np.log(np.nan_to_num(left, nan=1e30).clip(1, 1e30)) * (results.status != Status.SOLVED)
-        return results.iterations * (1 + unfinished / 2)
+        plan, size = self._plan(settings), self._errors.limits.shape[1]
+        counts = drawn_out_iterations(plan, self._task.optima.theta[instances], self._cap, observe)
+        self.budget -= work(plan.twin, counts.clip(max=self._cap)) + 0.003 + 1e-7 * size**2 + 1e-10 * size**3
+        return counts
 
 
 def _leaning_on_rare_rows(optima: Optima) -> Indices:
@@ -139,18 +129,18 @@ def _leaning_on_rare_rows(optima: Optima) -> Indices:
     return np.array(chosen, dtype=np.int64)
 
 
-def tune_whitened(method: Whitened, tuner: Tuner[WhitenedSettings], optima: Optima) -> list[Tuned[WhitenedSettings]]:
-    """The best settings with a ρ for each row, and before them the best with one ρ, which may need shorter words."""
-    size, variables = method.rows.A.shape
+def tune_whitened(method: Whitened, tuner: Tuner[WhitenedSettings], task: Task) -> list[Tuned[WhitenedSettings]]:
+    """The best settings with a ρ for each row come last. Those with one ρ may need shorter words."""
+    (size, variables), optima = method.rows.A.shape, task.optima
     fused = size <= 4 * variables + 16
     starts = list(ColdStart) if method.strictly_convex else [ColdStart.ORIGIN]
     equalities = np.where(method.rows.lower.base == method.rows.upper.base, 100.0, 1.0)
-    base = WhitenedSettings(equalities, carry_shift=2 if fused else 0, fused=fused)
+    base = WhitenedSettings(equalities, carry_shift=2, fused=fused)
     tuner.try_all(replace(base, penalties=equalities * rho, start=start) for rho in (1, 4, 1 / 4) for start in starts)
 
     def neighbours(settings: WhitenedSettings) -> Iterator[WhitenedSettings]:
         yield from (replace(settings, penalties=settings.penalties * factor) for factor in (1.5, 1 / 1.5, 4, 1 / 4))
-        shifts = {settings.carry_shift + change for change in (-1, 1)} & set(range(5)) if fused else set()
+        shifts = {settings.carry_shift + change for change in (-1, 1)} & set(range(5))
         yield from (replace(settings, carry_shift=shift) for shift in sorted(shifts))
         yield from (replace(settings, start=start) for start in starts if start is not settings.start)
 
@@ -171,7 +161,15 @@ def tune_whitened(method: Whitened, tuner: Tuner[WhitenedSettings], optima: Opti
             tuner.focus()
         if not tuner.lengthen() and round_ > 1 and tuner.best.score > 0.9 * before:
             break
-    return [tuner.best] if tuner.best.settings is uniform.settings else [tuner.scored(uniform.settings), tuner.best]
+    best = tuner.best
+    refined = refine(method, best.settings, best.score, task, _REFINING)
+    if refined is not best.settings:
+        best = tuner.scored(refined)
+    choices = [best] if best.settings is uniform.settings else [tuner.scored(uniform.settings), best]
+    if size > 2 * variables:
+        # The iterates are the same either way, but not the products, the bubbles or the rounding.
+        choices.append(replace(best, settings=replace(best.settings, fused=not fused)))
+    return choices
 
 
 def _by_activity(method: Whitened, optima: Optima, uniform: Tuned[WhitenedSettings]) -> Iterator[Floats]:

@@ -36,6 +36,8 @@ class WhitenedSettings:
     # One product over the rows, or one for x and one for the rows: fewer MACs where rows far outnumber variables.
     fused: bool = True
     warm: WarmStart | None = None
+    # The exit thresholds' proportions, in natural lengths. Without it they follow from the gains alone.
+    exit_shape: Floats | None = None
 
 
 class Whitened:
@@ -45,7 +47,7 @@ class Whitened:
         self._scaled = scaled
         self.form = form = scaled.form
         every = all_rows(form)
-        self.members, self.rows = limited_rows(every)
+        self.members, self.rows = limited_rows(every, optima)
         if not len(self.members):
             # The loop needs an element. A row with no limits changes nothing.
             self.members = np.array([len(every.A) - 1])
@@ -91,7 +93,13 @@ class Whitened:
             "cold_start": str(settings.start),
         }
         lengths = 1 / np.sqrt(self.natural)
-        return Plan(form, twin, x, {ROWS: Effect(pull / alpha, limits, lengths)}, lengths / settings.penalties, method)
+        effect = Effect(pull / alpha, limits, lengths, settings.exit_shape)
+        return Plan(form, twin, x, {ROWS: effect}, lengths / settings.penalties, method)
+
+    def response(self, settings: WhitenedSettings) -> Floats:
+        """How the rows' values follow s."""
+        pull = self.rows.A.T * self.natural * settings.penalties
+        return self.rows.A @ _solve(self.form.P + pull @ self.rows.A, pull)
 
     def _cold(self, start: ColdStart) -> Linear:
         if start is ColdStart.ORIGIN:

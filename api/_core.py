@@ -230,6 +230,7 @@ def design(
     warm: bool | None = None,
     coordinates: Literal["box", "whitened"] | None = None,
     word_bits: int | None = None,
+    all_rows: bool | None = None,
     method: Literal["admm", "pgm", "alm", "accelerated"] | None = None,
     multiplier_bound: float | Literal["sampled"] | None = None,
     cache: bool = True,
@@ -241,7 +242,7 @@ def design(
     form = problem._form
     asked: dict[str, Any] = {"tolerance": tolerance, "accuracy": accuracy, "mode": mode, "warm": warm}
     asked |= {"coordinates": coordinates, "multipliers": multipliers, "word_bits": word_bits}
-    asked |= {"method": method, "multiplier_bound": multiplier_bound}
+    asked |= {"all_rows": all_rows, "method": method, "multiplier_bound": multiplier_bound}
     target = find_board(board, form.source)
     options = overridden(requested(form), asked, form.source, target)
     outcome = cached_outcome(form, options, progress or _quiet, use_cache=cache)

@@ -38,6 +38,7 @@ DESIGN_FLAGS = (
     _flag("--warm", action="store_true", default=None, help="build a warm start in, and use it when solving"),
     _flag("--coordinates", choices=("box", "whitened"), help="force one form of the method"),
     _flag("--word-bits", type=int, metavar="N", help="force the length of coefficients and operands"),
+    _flag("--all-rows", action="store_true", default=None, help="solve for rows that no sample rests on, too"),
     _flag("--method", choices=("admm", "pgm", "alm", "accelerated"), help="force one method of certified mode"),
     _flag("--multiplier-bound", metavar="NUMBER|sampled", help="for certified mode: assume this bound on ‖λ*‖₂"),
     _flag("--no-cache", action="store_true", help="design afresh, and keep nothing in the cache"),

@@ -13,7 +13,7 @@ from almforge.problem.form import StandardForm
 from almforge.problem.load import REQUEST_KEYS, read_request
 from almforge.problem.table import Table
 
-KEYS = (*REQUEST_KEYS, "coordinates", "multipliers", "word_bits", "method", "multiplier_bound")
+KEYS = (*REQUEST_KEYS, "coordinates", "multipliers", "word_bits", "all_rows", "method", "multiplier_bound")
 MOST_MULTIPLIERS = 65_536
 LARGEST_SEED = 2**31 - 1
 MOST_SOLVES = 1_000_000
@@ -48,6 +48,8 @@ def overridden(base: Options, asked: Mapping[str, Any], source: str, board: Boar
         changes["multipliers"] = keys.count("multipliers", MOST_MULTIPLIERS)
     if "word_bits" in keys:
         changes["word_bits"] = whole_number(asked["word_bits"], SHORTEST_WORD, LONGEST_WORD, source, "word_bits")
+    if "all_rows" in keys:
+        changes["all_rows"] = keys.flag("all_rows")
     if "method" in keys:
         changes["method"] = keys.choice("method", get_args(Method))
     if "multiplier_bound" in keys:

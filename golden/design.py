@@ -32,7 +32,7 @@ class Kind(StrEnum):
     ROW = "row"  # the force of a row in the augmented Lagrangian, and its multiplier update
     REFLECTED = "reflected"  # a row in whitened coordinates: slack and multiplier in one value
     SMOOTH = "smooth"  # the force of a smooth term, from a table
-    OUTPUT = "output"  # box clamp
+    OUTPUT = "output"  # box clamp, which pins a watched element if it moves it
 
 
 class Role(StrEnum):
@@ -226,6 +226,11 @@ class Design:
     def operand_inputs(self) -> int:
         """The size of the INPUT segment."""
         return sum(word.target is None for word in self.inputs)
+
+    @property
+    def watched(self) -> int:
+        """The elements of the output block that follow the returned ones: rows that are checked, but not sent."""
+        return len(self.output.bias) - len(self.outputs)
 
     @property
     def input_bits(self) -> int:

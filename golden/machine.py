@@ -89,11 +89,15 @@ class Machine:
         return verdict
 
     def outputs(self) -> tuple[Words, Words]:
-        """The output words if the solve ended now, and which instances have one that saturated."""
-        block = self.design.block(self.design.output.block)
-        point = clamp(self._value(self.design.output), *self._limits(block))
-        words = saturate(point, self.design.formats.operand)
-        return words, (words != point).any(axis=1)
+        """The output words if the solve ended now, and the instances with one saturated, or a watched row broken."""
+        design, returned = self.design, len(self.design.outputs)
+        value = self._value(design.output)
+        point = clamp(value, *self._limits(design.block(design.output.block)))
+        words = saturate(point, design.formats.operand)
+        pinned = (words != point).any(axis=1)
+        if design.watched:
+            pinned |= (point[:, returned:] != value[:, returned:]).any(axis=1)
+        return words[:, :returned], pinned
 
     def keep(self, instances: Words) -> None:
         """Drops the other instances from the batch."""

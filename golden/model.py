@@ -57,9 +57,9 @@ def solve(
         done = verdict.converged | (iteration == design.iteration_limit)
         if not done.any():
             continue
-        answer, saturated = machine.outputs()
+        answer, refused = machine.outputs()
         ending = np.select(
-            [machine.out_of_range, verdict.pinned | saturated, ~verdict.converged],
+            [machine.out_of_range, verdict.pinned | refused, ~verdict.converged],
             [Status.OUT_OF_RANGE, Status.MULTIPLIER_LIMIT, Status.MAX_ITER],
             Status.SOLVED,
         )

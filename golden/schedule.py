@@ -194,7 +194,7 @@ def _inputs_ready(design: Design, depths: Depths) -> _Times:
 def _release(design: Design, output: Sweep) -> int:
     """Words leave while later ones are computed, unless one of those could still change the status."""
     block = design.block(design.output.block)
-    if pipeline.can_saturate(design, block):
+    if design.watched or pipeline.can_saturate(design, block):
         return output.slots - 1
     words = np.arange(block.size)
     return int((output.last[words // design.array.units] - words).max())

@@ -182,7 +182,8 @@ class _Builder:
     def answer(self) -> None:
         m, ports, judge = self.m, self.ports, self.judge
         units = self.units[self.design.output.block]
-        outlet = Outlet(size=len(self.design.outputs), writers=len(units), bits=len(ports.out_data))
+        size, ignored = len(self.design.outputs), self.design.watched
+        outlet = Outlet(size=size, writers=len(units), bits=len(ports.out_data), ignored=ignored)
         m.submodules.outlet = outlet
         m.d.comb += [port.eq(unit.operand) for port, unit in zip(outlet.words, units, strict=True)]
         m.d.comb += [

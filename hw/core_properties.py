@@ -203,7 +203,7 @@ class _Timeline:
     def _lemmas(self) -> None:
         """These tie every counter of the core to the timeline. Its pipelines follow from them within the depth."""
         monitor, design, first = self.monitor, self.design, self.judged == 0
-        writers = min(design.array.units, self.outputs)
+        writers = min(design.array.units, self.outputs + design.watched)
         group = monitor.probe("outlet.group", address_bits(-(-self.outputs // writers)))
         unit = monitor.probe("outlet.unit", range(writers))
         upcoming = Mux(self.port["out_valid"] & (self.sent != self.outputs - 1), self.sent + 1, 0)

@@ -70,11 +70,12 @@ class Outlet(wiring.Component):
     """Buffers the `size` output words, which are written `writers` at a time, and streams them out.
 
     The first is offered in the cycle after `release`, and the others one a cycle while `ready` is high. Each must have
-    been written at least two cycles before its turn. `done` is high as the last is taken.
+    been written at least two cycles before its turn. `done` is high as the last is taken. Another `ignored` words are
+    written after them, and dropped.
     """
 
-    def __init__(self, *, size: int, writers: int, bits: int) -> None:
-        self._size, self._groups = size, -(-size // writers)
+    def __init__(self, *, size: int, writers: int, bits: int, ignored: int = 0) -> None:
+        self._size, self._groups, self._writes = size, -(-size // writers), -(-(size + ignored) // writers)
         super().__init__(
             {
                 **{name: In(1) for name in ("write", "release", "ready")},
@@ -87,13 +88,14 @@ class Outlet(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         writers = len(self.words)
-        written = Signal(address_bits(self._groups))
-        group, unit = Signal.like(written, name="group"), Signal(range(writers), name="unit")
+        written = Signal(address_bits(self._writes))
+        group, unit = Signal(address_bits(self._groups), name="group"), Signal(range(writers), name="unit")
         with m.If(self.write):
-            m.d.sync += written.eq(Mux(written == self._groups - 1, 0, written + 1))
+            m.d.sync += written.eq(Mux(written == self._writes - 1, 0, written + 1))
+        write = self.write & (written < self._groups) if self._writes > self._groups else self.write
         buffers = [
-            Ram(m, f"buffer{index}", self._groups, write=self.write, address=written, data=word)
-            for index, word in enumerate(self.words)
+            Ram(m, f"buffer{index}", self._groups, write=write, address=written, data=word)
+            for index, word in enumerate(self.words[: self._size])
         ]
 
         taken = self.valid & self.ready

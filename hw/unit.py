@@ -92,6 +92,9 @@ class _Builder:
         m.submodules.clamp = clamp = BoxClamp(bits=self.value_bits)
         limits = self.limits()
         m.d.comb += [clamp.value.eq(self.ports.value), clamp.lower.eq(limits["lower"]), clamp.upper.eq(limits["upper"])]
+        if block.kind is Kind.OUTPUT and self.design.watched:
+            watched = self.lookup("watch", {"watched": np.arange(block.size) >= len(self.design.outputs)}, 1)
+            self.pins.append((clamp.moved & watched["watched"], 1))
         if block.momentum:
             m.submodules.momentum = momentum = Momentum(
                 value_bits=self.value_bits,

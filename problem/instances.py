@@ -68,7 +68,7 @@ class _Instances:
 
     def require_fixed(self, name: str, values: Floats, fixed: Floats, free: Any = False) -> None:
         """`values` is a batch of arrays like `fixed`."""
-        no_bound = np.isinf(fixed) & (np.sign(fixed) * values > limits.NO_BOUND)
+        no_bound = np.isinf(fixed) & (np.where(fixed < 0, -values, values) > limits.NO_BOUND)
         wrong = ~(np.isclose(values, fixed, SAME, 0) | no_bound | free)
         if wrong.any():
             k, *index = np.argwhere(wrong)[0]

@@ -22,15 +22,15 @@ from almforge.golden.formats import Format, Formats
 SHAPES = ("fused", "two_products", "gradient", "rows", "smooth")
 
 
-def random_design(seed, shape=None, *, bits=None, array=None, warm=None, name="random"):
-    """`bits` is (coefficient, operand). What is not given is drawn."""
+def random_design(seed, shape=None, *, bits=None, array=None, warm=None, name="random", watched=0):
+    """`bits` is (coefficient, operand). What is not given is drawn, but for the number of watched rows."""
     rng = np.random.default_rng(seed)
     shape = shape or SHAPES[seed % len(SHAPES)]
     bits = bits or [(18, 18), (18, 18), (12, 14), (18, 27), (24, 18), (35, 35), (40, 50)][rng.integers(7)]
     units = int(rng.integers(1, 4))
     array = array or Array(units, units * int(rng.integers(1, 4)))
     warm = bool(rng.integers(2)) if warm is None else warm
-    return _Builder(rng, *bits).design(name, shape, array, warm)
+    return _Builder(rng, *bits).design(name, shape, array, warm, watched)
 
 
 def random_words(design, count, seed=0):
@@ -64,9 +64,9 @@ class _Builder:
             matrices[segment] = np.round(np.clip(matrix, -0.99, 0.99) * 2**shift).astype(np.int64)
         return Phase(role, block, matrices, shift, self.words(size, *bias))
 
-    def block(self, name, kind, *, tested=True, momentum=False):
+    def block(self, name, kind, *, tested=True, momentum=False, more=0):
         rng = self.rng
-        size = self.sizes[name] = int(rng.integers(1, 8))
+        size = self.sizes[name] = int(rng.integers(1, 8)) + more
         fields = {}
         if kind is not Kind.OUTPUT and rng.random() < 0.8:
             self.setup.append(self.phase(Role.OFFSET, name, [INPUT], 1.2))
@@ -132,11 +132,11 @@ class _Builder:
                 inputs.append(InputWord(f"A[{index}][0]", index, 0.0, 2.0**-phase.shift, -reach, reach // 2, target))
         return tuple(inputs)
 
-    def design(self, name, shape, array, warm):
+    def design(self, name, shape, array, warm, watched):
         rng = self.rng
         loop = self.loop(shape)
         stateful = [block.name for block in self.blocks if block.threshold is not None]
-        self.block("outputs", Kind.OUTPUT)
+        self.block("outputs", Kind.OUTPUT, more=watched)
         has_rows = shape in ("rows", "smooth")
         design = Design(
             name=name,
@@ -145,7 +145,7 @@ class _Builder:
             inputs=self.inputs(loop, has_rows and rng.random() < 0.6),
             outputs=tuple(
                 OutputWord(f"x[{i}]", 0.5, 2.0**-self.operand.fraction, -0.25, None)
-                for i in range(self.sizes["outputs"])
+                for i in range(self.sizes["outputs"] - watched)
             ),
             blocks=tuple(self.blocks),
             setup=tuple(self.setup),

@@ -12,7 +12,8 @@ from almforge.hw.verilog import core_verilog
 from almforge.sim import formal
 from almforge.sim.sby import Run, Sby
 
-DESIGN = replace(random_design(3, "rows", bits=(10, 10), array=Array(2, 2), warm=True), iteration_limit=1000)
+DESIGN = random_design(3, "rows", bits=(10, 10), array=Array(2, 2), warm=True, watched=2)
+DESIGN = replace(DESIGN, iteration_limit=1000)
 
 
 def checked(monkeypatch=None, only=None, *, seconds=600, verilog=None):

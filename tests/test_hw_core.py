@@ -72,6 +72,21 @@ def test_core_equals_the_model_where_nothing_saturates(shape):
     check_against_model(with_boxes_inside_the_operand(random_design(11, shape, bits=(12, 14))), count=3)
 
 
+@pytest.mark.parametrize("array", [Array(1, 2), Array(3, 3), Array(8, 8)])
+def test_core_checks_watched_rows_and_sends_none(array):
+    design = random_design(1, "fused", bits=(12, 14), array=array, watched=5)
+    words, block = random_words(design, 4), design.block("outputs")
+    # Only the last watched row has limits that its values reach, and those lie between the first two instances.
+    setup = tuple(phase for phase in design.setup if phase.block != "outputs")
+    wide = replace(block, lower=np.full(block.size, -8000), upper=np.full(block.size, 8000))
+    design = replace(design, setup=setup, blocks=(replace(design.blocks[0], hard=design.blocks[0].hard & False), wide))
+    shown = replace(design, outputs=design.outputs[:1] * block.size)
+    wide.upper[-1] = solve(with_proved_formats(shown), words[:2]).words[:, -1].min()
+    design = with_proved_formats(replace(design, warm_start=None))
+    assert (solve(design, words[:2]).status == Status.MULTIPLIER_LIMIT).sum() == 1
+    check_against_model(design)
+
+
 def test_core_takes_a_long_packet():
     design = random_design(3, "rows", bits=(12, 14), warm=False)
     spare = design.operand_inputs, 70 - len(design.inputs)
