@@ -7,7 +7,7 @@ import numpy as np
 from almforge.analysis.options import NoDesign
 from almforge.analysis.plan import Plan
 from almforge.analysis.reference import Flags
-from almforge.analysis.sensitivity import EXIT_SHARE
+from almforge.analysis.sensitivity import EXIT_MARGIN, EXIT_SHARE
 from almforge.analysis.spans import Extremes
 from almforge.analysis.task import Task
 from almforge.analysis.trials import Candidate, residual_shares, work
@@ -17,8 +17,6 @@ from almforge.golden.formats import Words
 from almforge.golden.machine import Machine
 from almforge.problem.form import Floats
 
-# Along the way, an iterate with more than EXIT_SHARE of the error must fail the exit test by this factor.
-_EXIT_MARGIN = 2.0
 _ROUNDS = 7
 # The share of the draws that may be left unsolved for being slow, and only if they are at the edge of feasibility.
 _EXCUSED = 0.003
@@ -41,6 +39,8 @@ class Calibrated:
     solved: Flags
     errors: Floats
     extremes: Extremes
+    # Where the optimum is not unique, these may lie far from the reference's.
+    outputs: Floats
 
 
 def calibrate(plan: Plan, score: float, task: Task) -> Calibrated:
@@ -71,7 +71,7 @@ def calibrate(plan: Plan, score: float, task: Task) -> Calibrated:
     limit = min(2 * slowest, cap + slowest // 2) + 4
     errors = twin.solved_errors(task.goal, task.optima, results)
     comfortable = solved & (results.iterations <= slowest)
-    return Calibrated(twin.limited(limit), results.iterations, comfortable, errors, calls.extremes)
+    return Calibrated(twin.limited(limit), results.iterations, comfortable, errors, calls.extremes, results.words)
 
 
 class _NearCalls:
@@ -90,7 +90,7 @@ class _NearCalls:
         # A long run is sampled more thinly, but each instance is judged when it ends.
         near = machine.verdict.converged
         if iteration % (1 + iteration // 32) == 0:
-            near = residual_shares(machine) <= _EXIT_MARGIN
+            near = residual_shares(machine) <= EXIT_MARGIN
         if near.any():
             operands = {name: array[near] for name, array in machine.operands.items()}
             optima = self._task.optima[machine.instances[near]]
@@ -98,5 +98,5 @@ class _NearCalls:
             errors = self._twin.errors(self._task.goal, optima, words[near], operands)
             wrong = (errors > EXIT_SHARE) & ~refused[near]
             if wrong.any():
-                calls = residual_shares(machine)[near][wrong] / _EXIT_MARGIN * EXIT_SHARE / errors[wrong]
+                calls = residual_shares(machine)[near][wrong] / EXIT_MARGIN * EXIT_SHARE / errors[wrong]
                 self.shrink = min(self.shrink, float(calls.min()))

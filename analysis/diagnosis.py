@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import linprog
 
-from almforge.analysis.reference import Flags, Optima, new_solver, succeeded
+from almforge.analysis.reference import Flags, Optima, new_solver, solve_scaled, succeeded
 from almforge.analysis.scaling import Scaled, all_rows, magnitude, matrix_limits
 from almforge.problem.errors import Infeasible, InputError
 from almforge.problem.form import Affine, Floats, Indices, StandardForm
@@ -57,6 +57,35 @@ def nearest_feasible(form: StandardForm, thetas: Floats) -> Floats:
         if succeeded(solution):
             found.append(middle + radius * np.clip(solution.x[n:], -1, 1))
     return np.reshape(found, (len(found), len(middle)))
+
+
+def small_optimum(scaled: Scaled, optima: Optima) -> Optima:
+    """For a problem with no inputs and many optima: one whose largest variable is within a fifth of the least possible.
+
+    An interior point ends in the middle of the optima, which may be far out. A scale taken there would excuse too much.
+    """
+    form, theta, x = scaled.form, optima.theta[0], optima.x[0]
+    if form.curves or np.isfinite(form.rows.weight).any():
+        return optima
+    limits, n, size = polytope(form), len(x), float(np.abs(x * scaled.variables).max()) or 1.0
+    # All optima share Px and qᵀx. Each limit gives way by as much as the known one needs.
+    shared = np.vstack([form.P[form.P.any(axis=1)], form.q.at(theta)])
+    G = np.vstack([limits.G[:, :n], shared, -shared])
+    h = np.maximum(np.append(limits.h, np.full(2 * len(shared), -np.inf)), G @ x + 1e-10)
+    box = np.hstack([np.vstack([np.eye(n), -np.eye(n)]), -np.tile(size / scaled.variables, 2)[:, None]])
+    G, h = np.vstack([np.pad(G, ((0, 0), (0, 1))), box]), np.pad(h, (0, 2 * n))
+    result = linprog(np.eye(n + 1)[n], G, h, bounds=(None, None))
+    # The LP is only so exact, so its box is believed once an optimum is found that does not press on it.
+    reach = 1.2 * max(result.fun, 1e-9) if result.status == 0 else 1.0
+    while reach < 1:
+        ends = reach * size / scaled.variables
+        lower, upper = np.maximum(form.x_min.at(theta), -ends), np.minimum(form.x_max.at(theta), ends)
+        boxed = replace(form, x_min=Affine.constant(lower, len(theta)), x_max=Affine.constant(upper, len(theta)))
+        found = solve_scaled(boxed, optima.theta)
+        if (np.abs(found.x) < 0.999 * ends).all():
+            return replace(found, unique=optima.unique)
+        reach *= 2
+    return optima
 
 
 def refuse_infeasible(form: StandardForm) -> None:

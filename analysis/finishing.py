@@ -29,7 +29,8 @@ _DERIVED_COST = 1.15
 def finish(choice: Tuned[Any], task: Task, most_iterations: float = np.inf) -> Finished:
     """Raises NoDesign if the plan does not converge, takes too many iterations, or no word length serves it."""
     plan, errors = with_watch(choice.make(choice.settings), task.goal.watch), task.errors
-    plan = plan.with_thresholds(thresholds(errors, plan.effects, EXIT_SHARE / task.caution))
+    levels = plan.thresholds or thresholds(errors, plan.effects, EXIT_SHARE)
+    plan = plan.with_thresholds({name: level / task.caution for name, level in levels.items()})
     table_errors = {
         name: _TABLE_SHARE / len(plan.smooth) / max(errors.gains(effect).sum(axis=1).max(), 1e-9)
         for name, effect in plan.table_effects.items()

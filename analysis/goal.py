@@ -1,6 +1,7 @@
 """What `solved` must mean for one problem, and how far a result is from that."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,6 +41,10 @@ class Goal:
     def needs_x(self) -> bool:
         return self.holds_objective or self.watch is not None
 
+    @cached_property
+    def _from_outputs(self) -> Floats:
+        return _right_inverse(self.scaled.form.outputs.matrix)
+
     def held(self) -> Floats:
         """The linear functions of x that must be accurate, each divided by the error allowed in it."""
         outputs = (self.scaled.form.outputs.matrix / self.outputs[:, None])[: None if self.accuracy is None else 0]
@@ -72,7 +77,7 @@ class Goal:
         form = self.scaled.form
         # What the user gets is the outputs: where they determine x, they overrule the core's own iterate.
         missing = outputs - x @ form.outputs.matrix.T - form.outputs.offset.at(optima.theta)
-        x = x + missing @ _right_inverse(form.outputs.matrix).T
+        x = x + missing @ self._from_outputs.T
         gaps, violations = zip(*(_shortfall(form, optima, k, x[k]) for k in range(len(x))), strict=True)
         shares = np.array(violations) / self.violations
         broken = shares.max(axis=1, initial=0) if self.accuracy is None else np.linalg.norm(shares, axis=1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from almforge.analysis.diagnosis import nearest_feasible, refuse_infeasible, refuse_unbounded
+from almforge.analysis.diagnosis import nearest_feasible, refuse_infeasible, refuse_unbounded, small_optimum
 from almforge.analysis.draws import draw, mixtures
 from almforge.analysis.options import NoDesign
 from almforge.analysis.reference import Optima, solve_scaled
@@ -48,7 +48,7 @@ class Sampler:
         if len(feasible) < len(optima) / 4 and not self.single:
             feasible += self._from_the_edge_inwards(feasible, thetas[~optima.feasible])
         if len(feasible):
-            return feasible
+            return small_optimum(self._scaled, feasible) if self.single and not feasible.unique.all() else feasible
         if form.entries:
             raise NoDesign(f"none of the {len(thetas)} instances drawn from the ranges is feasible and convex")
         raise NoDesign("the reference solver found no optimum, so no design could be checked")

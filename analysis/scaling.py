@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.linalg import lsqr
 
 from almforge.problem.form import NO_CURVE, Affine, Floats, Rows, StandardForm
 
@@ -65,6 +67,8 @@ def equilibrate(form: StandardForm) -> Scaled:
     P = P + (A[smooth].T * form.rows.weight[smooth]) @ A[smooth]
 
     variables, rows = _unit_free_start(P, A, q)
+    if not form.inputs.names and A.any() and not np.diag(P).all():
+        variables, rows = _evened(form, A, q, variables, rows)
     for _ in range(_SWEEPS):
         scaled_A = A * rows[:, None] * variables
         columns = np.vstack([P * variables[:, None] * variables, scaled_A]).max(axis=0)
@@ -122,6 +126,20 @@ def _unit_free_start(P: Floats, A: Floats, q: Floats) -> tuple[Floats, Floats]:
         else:
             seeds = unknown & (q > 0) if (q[unknown] > 0).any() else unknown
             variables = np.where(seeds, 1 / _or_one(q), variables)
+
+
+def _evened(form: StandardForm, A: Floats, q: Floats, variables: Floats, rows: Floats) -> tuple[Floats, Floats]:
+    """Brings the logarithms of the entries near zero by least squares, after Curtis and Reid, with costs and limits.
+
+    Scales that were spread along a long chain of rows, as in a plan over many periods, drift by decades otherwise.
+    """
+    bounds = _limit_size(form) * rows
+    table = np.block([[A * rows[:, None] * variables, bounds[:, None]], [q * variables, np.zeros(1)]])
+    row, column = np.nonzero(table)
+    places = np.tile(np.arange(len(row)), 2), np.append(row, len(table) + column)
+    terms = sparse.csr_array((np.ones(2 * len(row)), places), shape=(len(row), sum(table.shape)))
+    factors = np.exp(lsqr(terms, -np.log(table[row, column]), atol=1e-10, btol=1e-10)[0])
+    return variables * factors[len(table) : -1], rows * factors[: len(rows)]
 
 
 def _solution_size(form: StandardForm, variables: Floats, rows: Floats, q: Floats) -> float:

@@ -16,6 +16,8 @@ from almforge.problem.form import Floats, StandardForm
 
 # The share of the allowed error that the exit test may use. Rounding gets the rest.
 EXIT_SHARE = 0.6
+# Along the way, an iterate with more error than that must fail the test by this factor.
+EXIT_MARGIN = 2.0
 # An element's threshold is at most this many times the tightest one, each measured by its own natural length.
 # Looser ones would let the test pass before the active set is the right one.
 SPREAD = 30.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from almforge.analysis.goal import Goal, Watch
+from almforge.analysis.goal import Watch
 from almforge.analysis.plan import OUTPUTS, ROWS, Plan
 from almforge.analysis.quantise import Span
 from almforge.analysis.reference import Flags, Optima
@@ -10,6 +10,7 @@ from almforge.analysis.task import Task
 from almforge.golden.design import Design, Kind
 from almforge.golden.formats import Words
 from almforge.golden.machine import Machine
+from almforge.problem.form import Floats
 
 # The share of the draws that may be left outside the ranges, and only if they are at the edge of feasibility.
 _EXCUSED = 0.002
@@ -25,7 +26,7 @@ class Extremes:
         self._multipliers = np.zeros((count, sizes.get(ROWS, 0)))
 
     def __call__(self, iteration: int, machine: Machine) -> None:
-        if iteration % (1 + iteration // 8) == 0:
+        if len(self._multipliers) == 1 or iteration % (1 + iteration // 8) == 0:
             self._note(machine, slice(None))
         elif machine.verdict is not None and machine.verdict.converged.any():
             self._note(machine, machine.verdict.converged)
@@ -39,7 +40,7 @@ class Extremes:
             sizes = np.abs(machine.state[ROWS]["multiplier"][which])
             self._multipliers[instances] = np.maximum(self._multipliers[instances], sizes)
 
-    def spans(self, plan: Plan, task: Task, solved: Flags, headroom: float) -> dict[str, Span]:
+    def spans(self, plan: Plan, task: Task, solved: Flags, outputs: Floats, headroom: float) -> dict[str, Span]:
         """What the drawn instances reached, times the headroom."""
         pulls = (self._multipliers / plan.multiplier_lengths).max(axis=1, initial=0) * solved
         counted, spans = solved & task.owed(pulls, _EXCUSED), {}
@@ -54,21 +55,22 @@ class Extremes:
             least = np.maximum(1e-2 * (radius / lengths).max() * lengths, 16 * plan.thresholds.get(name, 1e-9))
             radius = headroom * np.maximum(radius, least)
             spans[name] = (low + high) / 2 - radius, (low + high) / 2 + radius
-        return spans | {OUTPUTS: output_span(plan, task.goal, task.optima, 2 * headroom)}
+        answers = np.vstack([task.optima.outputs, outputs[solved]])
+        return spans | {OUTPUTS: _output_span(plan, task, answers, 2 * headroom)}
 
 
-def output_span(plan: Plan, goal: Goal, optima: Optima, headroom: float) -> Span:
-    """The outputs' bounds, where those are near; else a working range around the optima and the origin."""
-    inputs, outputs = plan.form.inputs, plan.form.outputs
+def _output_span(plan: Plan, task: Task, answers: Floats, headroom: float) -> Span:
+    """The outputs' bounds, where those are near; else a working range around the answers and the origin."""
+    inputs, outputs, goal = plan.form.inputs, plan.form.outputs, task.goal
     lower, upper = outputs.lower.span(inputs.low, inputs.high)[0], outputs.upper.span(inputs.low, inputs.high)[1]
     origin = np.clip(0, lower, upper)
-    reach = headroom * np.maximum(np.abs(optima.outputs - origin).max(axis=0), 64 * goal.outputs)
+    reach = headroom * np.maximum(np.abs(answers - origin).max(axis=0), 64 * goal.outputs)
     low, high = np.maximum(lower, origin - reach), np.minimum(upper, origin + reach)
     moving = outputs.lower.gain.any() or outputs.upper.gain.any()
     pad = np.where(high > low, (high - low) / 64 * moving, goal.outputs)
     if goal.watch is None:
         return low - pad, high + pad
-    watched = _watched_span(goal.watch, optima, headroom)
+    watched = _watched_span(goal.watch, task.optima, headroom)
     return np.append(low - pad, watched[0]), np.append(high + pad, watched[1])
 
 

@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from almforge.analysis.box import MOMENTUM_SHIFT, Box, BoxSettings
+from almforge.analysis.lone import fitted_to_one_instance
 from almforge.analysis.plan import ROWS, Plan
 from almforge.analysis.reference import Optima
 from almforge.analysis.refining import refine
@@ -152,7 +153,11 @@ def tune_whitened(method: Whitened, tuner: Tuner[WhitenedSettings], task: Task) 
     if len(optima) > 1:
         tuner.try_all(replace(uniform.settings, penalties=rho) for rho in _by_activity(method, optima, uniform))
     for round_ in range(12):
-        if round_ == 2 and len(optima) == 1 and tuner.best.score > _FIRST_CAP:
+        if round_ == 1 and len(optima) == 1 and tuner.best.score > _FIRST_CAP:
+            lone = fitted_to_one_instance(method, fused, task)
+            fitted = [Tuned(one.plan, settings, count, count) for one, settings, count in lone]
+            if fitted:
+                return [tuner.best, *sorted(fitted, key=lambda choice: -choice.score)]
             tuner.try_all(replace(tuner.best.settings, penalties=rho) for rho in _by_activity(method, optima, uniform))
         before = tuner.best.score
         _balance_rows(tuner, method.natural, uniform.settings.penalties, contrast)

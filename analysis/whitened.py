@@ -8,6 +8,7 @@ One gradient step then solves the inner problem for the slacks in hand, and the 
 and the element unit splits v⁺ into the next slack and multiplier. α = 2 − 2^−carry_shift is the over-relaxation.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -38,6 +39,8 @@ class WhitenedSettings:
     warm: WarmStart | None = None
     # The exit thresholds' proportions, in natural lengths. Without it they follow from the gains alone.
     exit_shape: Floats | None = None
+    # For a problem with no inputs: the threshold itself, in natural lengths.
+    exit_level: float | None = None
 
 
 class Whitened:
@@ -94,7 +97,17 @@ class Whitened:
         }
         lengths = 1 / np.sqrt(self.natural)
         effect = Effect(pull / alpha, limits, lengths, settings.exit_shape)
-        return Plan(form, twin, x, {ROWS: effect}, lengths / settings.penalties, method)
+        plan = Plan(form, twin, x, {ROWS: effect}, lengths / settings.penalties, method)
+        if settings.exit_level is None:
+            return plan
+        plan = replace(plan, method=method | {"penalty": "from the optimum's multipliers and slacks"})
+        del plan.method["penalty_spread"]
+        return plan.with_thresholds({ROWS: settings.exit_level * lengths})
+
+    def with_natural(self, penalties: Floats) -> "Whitened":
+        other = copy(self)
+        other.natural = penalties
+        return other
 
     def response(self, settings: WhitenedSettings) -> Floats:
         """How the rows' values follow s."""

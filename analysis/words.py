@@ -20,6 +20,7 @@ from almforge.problem.form import Floats, Indices
 # No tuning instance may end `solved` with more than this share of the allowed error.
 ERROR_SHARE = 0.8
 # What rounding may add, out in the tail. Words shorter than a multiplier's save little, and may add less.
+# So may those for one instance, where speed counts for little.
 _WORD_SHARE = 0.5
 _SHORT_WORD_SHARE = 0.1
 _AMPLE = 45
@@ -85,7 +86,9 @@ class _Search:
         self._twin, self._table_errors, self._task = calibrated, table_errors, task
         self._native = dsp_bits(task.options)
         self._spans = {
-            headroom: calibrated.extremes.spans(calibrated.twin.plan, task, calibrated.solved, headroom)
+            headroom: calibrated.extremes.spans(
+                calibrated.twin.plan, task, calibrated.solved, calibrated.outputs, headroom
+            )
             for headroom in (1.3, 2.5)
         }
         # The slowest and the least accurate fail first, so most lengths are ruled out on these few.
@@ -147,7 +150,7 @@ class _Search:
             raise TooShort("rounding slows the exit test down")
         errors = core.solved_errors(task.goal, optima, results)
         added = np.maximum(errors - twin.errors[instances], 0)
-        allowed = _SHORT_WORD_SHARE if recipe.operand_bits < self._native else _WORD_SHARE
+        allowed = _SHORT_WORD_SHARE if recipe.operand_bits < self._native or task.drawn == 1 else _WORD_SHARE
         if errors.max() > ERROR_SHARE or max(added.max(), _into_the_tail(added[drawn])) > allowed:
             raise TooShort(f"rounding adds {added.max():.2g} of the allowed error")
         return core, results.iterations, float(added.max())

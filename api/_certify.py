@@ -14,9 +14,9 @@ from almforge.analysis.draws import draw
 from almforge.analysis.options import Progress
 from almforge.analysis.proofs import accuracy, arithmetic
 from almforge.analysis.proofs.sizes import SIZES
-from almforge.analysis.proofs.steps import LONGEST_FORMAT
 from almforge.golden.checks import Check
 from almforge.golden.units import encode
+from almforge.golden.vetting import LONGEST_FORMAT
 from almforge.problem.errors import InputError, shown
 from almforge.sim import formal
 

@@ -4,15 +4,17 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import Any, get_type_hints
+from typing import Any
+
+import numpy as np
 
 from almforge._files import json_text
 from almforge.analysis.options import Guarantee, Options, Outcome
 from almforge.analysis.ranges import proved_formats
 from almforge.golden.design import Design
-from almforge.golden.formats import Formats
-from almforge.golden.resources import Device
-from almforge.golden.storage import design_from_json, design_to_json
+from almforge.golden.formats import Format, Formats
+from almforge.golden.storage import design_from_json, design_to_json, typed
+from almforge.golden.vetting import require_runnable
 from almforge.problem.errors import InputError
 from almforge.problem.form import StandardForm
 from almforge.problem.storage import form_from_json, form_to_json
@@ -73,6 +75,7 @@ def read_saved(path: Path, *, doubtful: bool = False) -> Saved:
             raise InputError(source, "checksum", "does not match: the file was damaged or edited; design it again")
         saved = _parse(body, source)
         _check_against_problem(saved, source)
+        require_runnable(saved.outcome.design, saved.options.device)
         if doubtful:
             return replace(saved, doubt=_doubt(saved.outcome.design, edited))
         _check_formats(saved.outcome.design, source)
@@ -98,25 +101,19 @@ def _read_json(path: Path) -> Any:
 
 
 def _parse(body: dict[str, Any], source: str) -> Saved:
+    design = design_from_json(body["design"])
     outcome = Outcome(
-        design=design_from_json(body["design"]),
-        guarantees=tuple(Guarantee(**guarantee) for guarantee in body["guarantees"]),
-        method=dict(body["method"]),
-        allowed_error=tuple(map(float, body["allowed_error"])),
-        notes=tuple(map(str, body["notes"])),
-        reading=str(body.get("reading", "")),
+        design=design,
+        guarantees=typed(tuple[Guarantee, ...], body["guarantees"], "guarantees"),
+        method=typed(dict[str, str | float], body["method"], "method"),
+        allowed_error=typed(tuple[float, ...], body["allowed_error"], "allowed_error"),
+        notes=typed(tuple[str, ...], body["notes"], "notes"),
+        reading=typed(str, body.get("reading", ""), "reading"),
     )
-    device = body["options"]["device"]
-    options = Options(**body["options"] | {"device": device and _record(Device, device)})
-    return Saved(form_from_json(body["problem"], source), options, outcome, body["board"])
-
-
-def _record(kind: Any, data: Any) -> Any:
-    """A dataclass of numbers, tuples and other such dataclasses, from its `asdict`."""
-    if isinstance(data, dict):
-        kinds = get_type_hints(kind)
-        return kind(**{name: _record(kinds[name], item) for name, item in data.items()})
-    return tuple(_record(None, item) for item in data) if isinstance(data, list) else data
+    if len(outcome.allowed_error) not in (0, len(design.outputs)):
+        raise ValueError("allowed_error must have an entry for each output")
+    options, board = typed(Options, body["options"], "options"), typed(str | None, body["board"], "board")
+    return Saved(form_from_json(body["problem"], source), options, outcome, board)
 
 
 def _check_against_problem(saved: Saved, source: str) -> None:
@@ -127,10 +124,6 @@ def _check_against_problem(saved: Saved, source: str) -> None:
 
 
 def _doubt(design: Design, edited: bool) -> str:
-    """Raises one of _MALFORMED for a design that the golden model cannot run at all."""
-    from almforge.analysis.proofs.steps import check_runs
-
-    check_runs(design)
     try:
         _check_formats(design, "")
     except (InputError, ArithmeticError):
@@ -144,6 +137,8 @@ def _check_formats(design: Design, source: str) -> None:
         stored, needed = getattr(design.formats, name).bits, getattr(proved, name).bits
         if stored < needed:
             raise InputError(source, f"design.formats.{name}", f"has {stored} bits, but the range proof needs {needed}")
+    ends = np.array([(word.low - 1, word.high + 1) for word in design.inputs])
+    Format(design.input_bits, 0).check("an input word", ends)
     for phase in design.phases():
         for matrix in phase.matrices.values():
             design.formats.coefficient.check(f"a coefficient of {phase.block}", matrix)

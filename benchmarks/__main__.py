@@ -3,7 +3,18 @@
 import sys
 from importlib import import_module
 
-BENCHMARKS = ("accuracy", "generator", "plants", "maros_meszaros", "examples", "race", "papers", "certify", "boards")
+BENCHMARKS = (
+    "accuracy",
+    "generator",
+    "plants",
+    "maros_meszaros",
+    "awkward",
+    "examples",
+    "race",
+    "papers",
+    "certify",
+    "boards",
+)
 
 
 def main() -> None:

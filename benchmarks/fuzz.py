@@ -1,6 +1,6 @@
 """Feeds damaged files to each reader. Anything but a form or a clear refusal is a failure, and so is a hang.
 
-python benchmarks/fuzz.py --seconds 600 [--seed 1] [--keep DIR] [toml csv matrix qps npz npy mat mat73 json]
+python benchmarks/fuzz.py --seconds 600 [--seed 1] [--keep DIR] [toml csv matrix qps npz npy mat mat73 json design]
 """
 
 import argparse
@@ -16,6 +16,7 @@ import traceback
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+import almforge
+from almforge._saved import digest, read_saved
 from almforge.problem.errors import Infeasible, InputError
 from almforge.problem.form import StandardForm
 from almforge.problem.instances import read_instances
@@ -33,6 +36,7 @@ from almforge.problem.qp import qp_form
 from almforge.problem.storage import form_from_json, form_to_json
 
 EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
+SAVED = EXAMPLES.parent / "tests" / "data" / "design_v1.json"
 HANG_SECONDS = 60
 
 QP = b"""tolerance = 1e-3
@@ -165,6 +169,16 @@ def damage_json(data: bytes, rng: random.Random) -> bytes:
     return json.dumps(tree).encode()
 
 
+def damage_design(data: bytes, rng: random.Random) -> bytes:
+    """Mostly with its checksum made good again, so that the damage reaches past that."""
+    tree = json.loads(damage_json(data, rng))
+    if rng.random() < 0.9:
+        tree.pop("checksum", None)
+        with suppress(ValueError):
+            tree["checksum"] = digest(tree)
+    return json.dumps(tree).encode()
+
+
 def _slots(node: Any) -> Iterator[tuple[Any, Any]]:
     keys = list(node) if isinstance(node, dict) else range(min(len(node), 5)) if isinstance(node, list) else ()
     for key in keys:
@@ -218,8 +232,17 @@ def targets(folder: Path) -> dict[str, Target]:
     def member(path: Path) -> StandardForm:
         return qp_form({"P": path.name}, folder=path.parent)
 
-    def design(path: Path) -> StandardForm:
+    def stored(path: Path) -> StandardForm:
         return form_from_json(json.loads(path.read_bytes()), path.name)
+
+    def design(path: Path) -> StandardForm:
+        """As `certify` opens it, edits and all; then as every other command does."""
+        read_saved(path, doubtful=True)
+        core = almforge.load_design(path)
+        if core._design.iteration_limit < 1000:
+            core.report()
+            core.solve_many(core._form.inputs.low[None])
+        return core._form
 
     return {
         "toml": Target(".toml", problems, damage_text, whole),
@@ -230,7 +253,8 @@ def targets(folder: Path) -> dict[str, Target]:
         "npy": Target(".npy", [saved(lambda file: np.save(file, ARRAYS["P"]))], damage_bytes, member),
         "mat": Target(".mat", mats, damage_bytes, whole),
         "mat73": Target(".mat", [saved(lambda file: write_mat73(file, mixed))], damage_bytes, whole),
-        "json": Target(".json", [json.dumps(form_to_json(form)).encode() for form in forms], damage_json, design),
+        "json": Target(".json", [json.dumps(form_to_json(form)).encode() for form in forms], damage_json, stored),
+        "design": Target(".json", [SAVED.read_bytes()], damage_design, design),
     }
 
 

@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from types import NoneType, UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -18,7 +19,7 @@ def design_to_json(design: Design) -> dict[str, Any]:
 
 def design_from_json(data: Any) -> Design:
     """Raises ValueError, naming the key, for data of another shape."""
-    design: Design = _typed(Design, data, "design")
+    design: Design = typed(Design, data, "design")
     return design
 
 
@@ -40,17 +41,27 @@ def _plain(value: Any) -> Any:
     return value.value if isinstance(value, Enum) else value
 
 
-def _typed(kind: Any, data: Any, key: str) -> Any:
+def typed(kind: Any, data: Any, key: str) -> Any:
+    """JSON data as the type asks. Raises ValueError, naming the key, for data of another shape."""
     origin, arguments = get_origin(kind), get_args(kind)
-    if NoneType in arguments:
-        return None if data is None else _typed(arguments[0], data, key)
-    assert origin is not UnionType
+    if origin in (Union, UnionType):
+        if data is None and NoneType in arguments:
+            return None
+        *others, last = (one for one in arguments if one is not NoneType)
+        for one in others:
+            with suppress(ValueError):
+                return typed(one, data, key)
+        return typed(last, data, key)
+    if origin is Literal:
+        if data not in arguments:
+            raise ValueError(f"{key} must be one of {', '.join(arguments)}")
+        return data
     if isinstance(kind, type) and is_dataclass(kind):
         return _record(kind, _expect(dict, data, key), key)
     if origin is tuple:
-        return tuple(_typed(arguments[0], item, f"{key}[{i}]") for i, item in enumerate(_expect(list, data, key)))
+        return tuple(typed(arguments[0], item, f"{key}[{i}]") for i, item in enumerate(_expect(list, data, key)))
     if origin is dict:
-        return {name: _typed(arguments[1], item, f"{key}.{name}") for name, item in _expect(dict, data, key).items()}
+        return {name: typed(arguments[1], item, f"{key}.{name}") for name, item in _expect(dict, data, key).items()}
     if origin is np.ndarray:
         array = np.array(_expect(list, data, key))
         if array.dtype.kind not in "ib":
@@ -65,12 +76,12 @@ def _record(kind: type, data: dict[str, Any], key: str) -> Any:
     """Fields with a default may be missing, so that a design saved before they existed still opens."""
     hints = get_type_hints(kind)
     try:
-        return kind(**{name: _typed(hints[name], item, f"{key}.{name}") for name, item in data.items()})
+        return kind(**{name: typed(hints[name], item, f"{key}.{name}") for name, item in data.items()})
     except (KeyError, TypeError) as error:
         raise ValueError(f"{key} has a missing or unknown key: {error}") from error
 
 
 def _expect(kind: type, data: Any, key: str) -> Any:
-    if type(data) is not kind:
+    if type(data) is not kind and (kind, type(data)) != (float, int):
         raise ValueError(f"{key} must be of type {kind.__name__}")
     return data

@@ -11,13 +11,14 @@ from almforge.analysis.proofs import smt
 from almforge.analysis.proofs.arithmetic import check_arithmetic, left_out
 from almforge.analysis.proofs.prover import Prover, Undecided, least_bound
 from almforge.analysis.proofs.sizes import SIZES
-from almforge.analysis.proofs.steps import Part, StateSpace, both_iterations, run, state_of, unchecked
+from almforge.analysis.proofs.steps import Part, StateSpace, both_iterations, run, state_of
 from almforge.analysis.proofs.truncated import TruncatedPgm, certify_truncated, inner_product_error
 from almforge.golden import arithmetic, elements, terms
 from almforge.golden.design import INPUT
 from almforge.golden.formats import Format, FormatOverflow, clamp
 from almforge.golden.machine import Machine
 from almforge.golden.symbolic import Symbols
+from almforge.golden.vetting import unchecked
 from almforge.problem.load import load
 
 # Between them: every shape, words of 14 to 50 bits, run-time limits and matrices, and a warm start.

@@ -9,7 +9,7 @@ import numpy as np
 
 from almforge.analysis.proofs import smt
 from almforge.analysis.proofs.prover import Prover, Undecided
-from almforge.analysis.proofs.steps import CHECKED_FORMATS, Part, StateSpace, described, run, state_of, unchecked
+from almforge.analysis.proofs.steps import Part, StateSpace, described, run, state_of
 from almforge.golden import terms
 from almforge.golden.checks import Check
 from almforge.golden.design import INPUT, Design
@@ -17,6 +17,7 @@ from almforge.golden.formats import Format, FormatOverflow, Words
 from almforge.golden.machine import Machine
 from almforge.golden.symbolic import Symbols
 from almforge.golden.terms import Formula, Term
+from almforge.golden.vetting import CHECKED_FORMATS, unchecked
 
 CLAIMS = {
     "coefficient": "Every coefficient, stored or sent at run time, fits this many bits",

@@ -15,6 +15,7 @@ from almforge.golden.formats import Format, Words
 from almforge.golden.machine import Machine
 from almforge.golden.symbolic import Symbols
 from almforge.golden.terms import Formula, Term
+from almforge.golden.vetting import CHECKED_FORMATS, UNLIMITED_BITS, unchecked
 
 # A row for each instance, by INPUT, PREVIOUS_INPUT, COMMIT, ROUNDS, "block.operand", "block.multiplier" and so on.
 State = dict[str, Words]
@@ -24,9 +25,6 @@ Ranges = dict[str, tuple[list[int], list[int]]]
 COMMIT = "commit"
 # The updates of the multipliers so far, where an `outer_limit` counts them.
 ROUNDS = "rounds"
-CHECKED_FORMATS = ("accumulator", "value", "multiplier", "difference")
-LONGEST_FORMAT = 256
-_UNLIMITED_BITS = 1000
 _MOST_PASSES = 8
 
 
@@ -96,28 +94,6 @@ def both_iterations(design: Design, state: State) -> tuple[Machine, Machine]:
     return run(rounded, Part.ITERATION, state), iterate_exactly(rounded, state, twin)
 
 
-def unchecked(design: Design, **bits: int) -> Design:
-    """With no limit to the formats that the model checks, but for those given."""
-    widths = dict.fromkeys(CHECKED_FORMATS, _UNLIMITED_BITS) | bits
-    formats = {name: replace(getattr(design.formats, name), bits=width) for name, width in widths.items()}
-    return replace(design, formats=replace(design.formats, **formats))
-
-
-def check_runs(design: Design) -> None:
-    """For a design that no search made: raises ValueError, or whatever the model does, if it is not one at all."""
-    for name, word in vars(design.formats).items():
-        if not 1 <= word.bits <= LONGEST_FORMAT or not 0 <= word.fraction <= LONGEST_FORMAT:
-            raise ValueError(f"the {name} format cannot have {word.bits} bits with a fraction of {word.fraction}")
-    ends = np.array([(word.low, word.high) for word in design.inputs], dtype=np.int64)
-    if (ends[:, 0] > ends[:, 1]).any() or not 2 <= design.formats.operand.bits < 63 or design.iteration_limit < 1:
-        raise ValueError("an input's range, the operand format or the iteration limit cannot be run")
-    machine = Machine(unchecked(design), ends.T, check=False)
-    machine.start(design.cold_start)
-    machine.iterate()
-    machine.outputs()
-    machine.start(design.warm_start or (), {PREVIOUS_INPUT: machine.operands[INPUT]})
-
-
 @dataclass(frozen=True)
 class _Recorder(Format):
     """Keeps what the model would check, by what the model calls it."""
@@ -143,7 +119,7 @@ class SymbolicMachine(Machine):
     """The golden machine on symbols."""
 
     def __init__(self, design: Design, words: Words) -> None:
-        self.recorders = {name: _Recorder(_UNLIMITED_BITS, 0) for name in CHECKED_FORMATS}
+        self.recorders = {name: _Recorder(UNLIMITED_BITS, 0) for name in CHECKED_FORMATS}
         # By block: the operands that its STEP read.
         self.read: dict[str, dict[str, Words]] = {}
         blocks = tuple(

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from almforge.analysis.proofs.steps import State, StateSpace, state_of, unchecked
+from almforge.analysis.proofs.steps import State, StateSpace, state_of
 from almforge.golden.formats import Words
 from almforge.golden.machine import Machine
+from almforge.golden.vetting import unchecked
 
 # A number for each state of a batch. Larger is better.
 Score = Callable[[State], Words]
