@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import astuple, replace
+from operator import itemgetter, le
 
 from almforge.analysis.options import Options
 from almforge.golden.design import Array, Design
-from almforge.golden.resources import estimate, expected_mhz, routable_multipliers
+from almforge.golden.resources import estimate, expected_mhz, routable_multipliers, routes_quickly
 from almforge.golden.schedule import multipliers, timing
 
 _MOST_UNITS = 16
@@ -28,31 +29,38 @@ def latency(design: Design, iterations: float, options: Options) -> float:
 
 
 def with_best_array(design: Design, iterations: float, options: Options) -> Design | None:
-    """None if not even one lane fits."""
-    fitting = [shaped for shaped in _shapes(design, options) if _fits(shaped, options)]
-    if not fitting:
-        return None
-    times = [latency(shaped, iterations, options) for shaped in fitting]
-    near = [(multipliers(shaped), time, k) for k, (shaped, time) in enumerate(zip(fitting, times, strict=True))]
-    return fitting[min(entry for entry in near if entry[1] <= _NEAR * min(times))[2]]
+    """None if not even one lane fits. With no budget given, it also routes in about ten minutes if any does."""
+    timed = sorted(((latency(one, iterations, options), one) for one in _shapes(design, options)), key=itemgetter(0))
+    for quickly in (True, False) if options.multipliers is None else (False,):
+        near: list[tuple[float, Design]] = []
+        for time, shaped in timed:
+            if near and time > _NEAR * near[0][0]:
+                break
+            if _fits(shaped, options, quickly):
+                near.append((time, shaped))
+        if near:
+            return min((shaped for _, shaped in near), key=multipliers)
+    return None
 
 
 def _shapes(design: Design, options: Options) -> Iterator[Design]:
     """For each number of units, the fewest lanes that cover a segment in a whole number of chunks."""
     sizes = {matrix.shape[1] for stage in design.loop for phase in stage for matrix in phase.matrices.values()}
-    bits = dsp_bits(options)
+    # With lanes for all the inputs, no operand at all need pass through a RAM.
+    widths, bits = sizes | {design.operand_inputs}, dsp_bits(options)
     # A budget too small for one whole product leaves all but its top bits to logic.
     in_logic = multipliers(replace(design, array=Array(1, 1, bits))) > budget(options)
     for units in range(1, min(_MOST_UNITS, max(sizes)) + 1):
-        lanes = {-(-size // (chunks * units)) * units for size in sizes for chunks in range(1, size + 1)}
+        lanes = {-(-size // (chunks * units)) * units for size in widths for chunks in range(1, size + 1)}
         shapes = [replace(design, array=Array(units, count, bits, in_logic)) for count in sorted(lanes, reverse=True)]
         shapes = [shaped for shaped in shapes if multipliers(shaped) <= budget(options)]
         # The narrow ones matter where the memory or the logic, and not the budget, is the limit.
-        yield from shapes if units == 1 else shapes[:4]
+        yield from shapes if units == 1 else shapes[:6]
 
 
-def _fits(design: Design, options: Options) -> bool:
-    if options.device is None:
+def _fits(design: Design, options: Options, quickly: bool) -> bool:
+    if options.device is None and not quickly:
         return True
-    needs = astuple(estimate(design, options.device))
-    return all(need <= have for need, have in zip(needs, astuple(options.device.capacity), strict=True))
+    needs = estimate(design, options.device)
+    capacity = astuple(options.device.capacity if options.device else needs)
+    return all(map(le, astuple(needs), capacity)) and (routes_quickly(needs) or not quickly)

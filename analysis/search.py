@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from almforge.analysis.arrays import latency, with_best_array
+from almforge.analysis.arrays import budget, latency, with_best_array
 from almforge.analysis.box import Box
 from almforge.analysis.certified.search import choose_certified
 from almforge.analysis.checking import Check, check
@@ -105,18 +105,18 @@ def _checked_design(
 
 def _tune(scaled: Scaled, task: Task, progress: Progress) -> Iterator[Tuned[Any]]:
     form, coordinates = scaled.form, task.options.coordinates
-    budget, most = _TUNING_ONE_INSTANCE if task.drawn == 1 else _TUNING, MOST_ITERATIONS
+    effort, most = _TUNING_ONE_INSTANCE if task.drawn == 1 else _TUNING, MOST_ITERATIONS
     if coordinates != "box" and not (form.entries or form.curves):
         progress("Tuning in whitened coordinates")
         whitened = Whitened(scaled, task.optima)
-        choices = tune_whitened(whitened, Tuner(whitened.plan, task, budget, most), task)
+        choices = tune_whitened(whitened, Tuner(whitened.plan, task, effort, most), task)
         yield from choices
         if choices[-1].score < most:
-            budget, most = _RIVAL, int(2 * _RIVAL_ITERATIONS * choices[-1].score) + 10
+            effort, most = _RIVAL, int(2 * _RIVAL_ITERATIONS * choices[-1].score) + 10
     if coordinates != "whitened":
         progress("Tuning in box coordinates")
         box = Box(scaled, task.optima)
-        rivals = tune_box(box, Tuner(box.plan, task, budget, most))
+        rivals = tune_box(box, Tuner(box.plan, task, effort, most))
         yield from (choice for choice in rivals if most == MOST_ITERATIONS or choice.score < most / 2)
 
 
@@ -125,7 +125,7 @@ def _guess(choice: Tuned[Any], options: Options) -> float:
     twin, word = choice.make(choice.settings).twin, Format(16, 0)
     untabled = tuple(replace(block, kind=Kind.VARIABLE, table=None) if block.table else block for block in twin.blocks)
     narrow = replace(twin, formats=Formats(*[word] * 6), blocks=untabled)
-    design = with_best_array(narrow, choice.score, replace(options, device=None))
+    design = with_best_array(narrow, choice.score, replace(options, device=None, multipliers=budget(options)))
     return latency(design, choice.score, options) if design else np.inf
 
 

@@ -21,7 +21,7 @@ BUILD = ROOT / "build" / "bench"
 BOARD = "ulx3s-85f"
 
 STANDARD = ("masses", "masses_bounded", "ball_on_plate", "three_masses")
-OTHER_PLANTS = ("cart_pendulum", "piezo_stage", "tanks")
+OTHER_PLANTS = ("cart_pendulum", "motor_drive", "piezo_stage", "tanks")
 
 # The benchmarks take their independent models from the tests.
 sys.path.insert(0, str(ROOT / "tests"))

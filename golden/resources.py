@@ -12,7 +12,8 @@ FEW_ROWS = 16
 # The LUTs that nextpnr adds to enter and leave a carry chain.
 _CHAIN_ENDS = 4
 _CONTROL_LUTS = 250
-_ROUTABLE_MULTIPLIERS = 80
+# About ten minutes of nextpnr. Its time follows the LUTs, and a DSP block counts as this many.
+_ROUTABLE_MULTIPLIERS, _ROUTABLE_LUTS, _LUTS_PER_DSP = 100, 23_000, 50
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,8 @@ def expected_mhz(design: Design, device: Device | None = None) -> float:
     widths = formats.coefficient.bits, formats.operand.bits
     terms = pipeline.product_terms(*widths, array.dsp_bits, array.in_logic)
     # The multiply's own cycle; wires that lengthen with the array; and carry chains that lengthen with the words.
-    period_ns = 7.3 + 0.014 * array.units * array.lanes * terms + 0.04 * array.units
-    period_ns += 0.12 * max(0, formats.value.bits - 22)
+    period_ns = 8.0 + 0.005 * array.units * array.lanes * terms + 0.06 * array.units
+    period_ns += 0.03 * max(0, formats.value.bits - 22)
     # Shift-and-add has the multiply's cycle, and takes a level of adders each time that its bits double.
     soft_bits = max(pipeline.limbs(bits, array.dsp_bits, array.in_logic).soft_bits for bits in widths)
     period_ns += 2.0 * max(0, (soft_bits - 1).bit_length() - 2)
@@ -70,6 +71,10 @@ def expected_mhz(design: Design, device: Device | None = None) -> float:
 def routable_multipliers(device: Device | None = None) -> int:
     """The most multipliers that route in about ten minutes at full speed: the default budget."""
     return min(_ROUTABLE_MULTIPLIERS, (device or _ECP5).capacity.dsps)
+
+
+def routes_quickly(needs: Resources) -> bool:
+    return needs.luts + _LUTS_PER_DSP * needs.dsps <= _ROUTABLE_LUTS
 
 
 class _Tally:

@@ -1,15 +1,15 @@
-"""A hundred feasible starts for each of three plants, drawn evenly from the range of x0."""
+"""A hundred feasible starts for each of our own plants, drawn evenly from the range of its inputs."""
 
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
-from writing import EXAMPLES, named, run, write_instances
+from writing import EXAMPLES, run, write_instances
 
 from almforge.problem.form import StandardForm
 from almforge.problem.load import load
 
-PLANTS = ("cart_pendulum", "piezo_stage", "tanks")
+PLANTS = ("cart_pendulum", "motor_drive", "piezo_stage", "tanks")
 
 
 def is_feasible(form: StandardForm, state: np.ndarray) -> bool:
@@ -25,7 +25,7 @@ def main(folder: Path) -> None:
         while len(instances) < 100:
             state = random.uniform(form.inputs.low, form.inputs.high)
             if is_feasible(form, state):
-                instances.append(named("x0", state))
+                instances.append(dict(zip(form.inputs.names, state, strict=True)))
         write_instances(folder / f"{name}.csv", instances)
 
 
