@@ -52,7 +52,9 @@ class Goal:
 
     def row_errors(self) -> Floats:
         """For each of `all_rows`: about what errors of the allowed size in all variables would put into its value."""
-        return np.append(np.linalg.norm(self.scaled.form.rows.A * self.variables, axis=1), self.variables)
+        errors = np.append(np.linalg.norm(self.scaled.form.rows.A * self.variables, axis=1), self.variables)
+        # A row that no variable moves is scaled by its limits.
+        return np.where(errors > 0, errors, self.tolerance / 10)
 
     def objective(self, optima: Optima) -> Floats:
         """The error allowed in each instance's objective."""

@@ -57,7 +57,8 @@ def describe(finished: Finished, check: Check, task: Task, sampler: Sampler) -> 
     implied = implied_error(plan, goal)
     if implied is not None and implied <= 1:
         claim = "The exit test implies this share of the tolerance, before rounding"
-        guarantees.append(Guarantee(claim, implied, "proved", "exact arithmetic, and inputs in range"))
+        assumes = "exact arithmetic, and inputs in range" + ", and that the watched rows pass" * bool(goal.watch)
+        guarantees.append(Guarantee(claim, implied, "proved", assumes))
     draws = single if sampler.single else f"inputs like {len(check.iterations)} fresh feasible draws"
     guarantees.append(Guarantee("This share of feasible instances ends solved", check.solved_share, "sampled", draws))
     for name, span in plan.smooth.items():

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from math import floor, log2
+from math import ceil, floor, frexp
 from typing import Any
 
 import numpy as np
@@ -167,7 +167,7 @@ class Quantiser:
     def _shift(self, phase: Phase) -> int:
         entries = [np.abs(self._entry_ends(i)).max() * self._entry_gain(i) for i, _ in self._twin.targets(phase)]
         largest = max([*(np.abs(matrix).max() for matrix in self._exact(phase).values()), *entries, 2.0**-6])
-        shift = floor(log2((self._coefficient.largest - 2) / largest))
+        shift = frexp((self._coefficient.largest - 2) / largest)[1] - 1
         if shift < max(1, self._twin.block(phase.block).carry_shift):
             raise TooShort(f"a coefficient of {phase.block} is {largest:.3g}")
         return shift
@@ -242,7 +242,7 @@ class Quantiser:
         words, scale = [], self.operands[INPUT]
         for index, word in enumerate(self._twin.inputs):
             if word.target is None:
-                reach = 0 if word.source is None else floor(self._input_reach[index] + 0.501)
+                reach = 0 if word.source is None else min(ceil(self._input_reach[index]), self._reach)
                 center, step = float(scale.center[index]), float(scale.step[index])
                 words.append(replace(word, center=center, step=step, low=-reach, high=reach))
             else:

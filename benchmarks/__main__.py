@@ -3,18 +3,8 @@
 import sys
 from importlib import import_module
 
-BENCHMARKS = (
-    "accuracy",
-    "generator",
-    "plants",
-    "maros_meszaros",
-    "awkward",
-    "examples",
-    "race",
-    "papers",
-    "certify",
-    "boards",
-)
+BENCHMARKS = ("accuracy", "race", "generator", "reading", "plants", "maros_meszaros", "awkward", "examples")
+BENCHMARKS += ("papers", "certify", "boards")
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ import almforge
 from benchmarks.common import header, row, word_lengths
 
 Data = dict[str, Any]
+_ENDS = (-np.inf, np.inf)
 
 
 def envelope(points: int, degree: int) -> Data:
@@ -93,9 +94,6 @@ def judged(data: Data, x: np.ndarray) -> tuple[float, float]:
     scales = np.abs(A) @ np.minimum(high - low, 2 * np.abs(best.value).max())
     gap = abs(x @ data["P"] @ x / 2 + q @ x - least) / max(1, abs(least))
     return gap, float((np.abs(A @ x - np.clip(A @ x, lower, upper)) / scales).max())
-
-
-_ENDS = (-np.inf, np.inf)
 
 
 def main(names: Sequence[str] = ()) -> None:

@@ -20,7 +20,7 @@ EXAMPLES = ROOT / "examples"
 BUILD = ROOT / "build" / "bench"
 BOARD = "ulx3s-85f"
 
-STANDARD = ("masses", "masses_bounded", "ball_on_plate", "three_masses")
+STANDARD = ("masses", "masses_bounded", "ball_on_plate", "three_masses", "lipmwalk")
 OTHER_PLANTS = ("cart_pendulum", "motor_drive", "piezo_stage", "tanks")
 
 # The benchmarks take their independent models from the tests.
@@ -38,6 +38,16 @@ def example(name: str) -> tuple[almforge.Problem, Floats]:
     """An example, and its listed instances."""
     problem = almforge.load(EXAMPLES / f"{name}.toml")
     return problem, read_instances(EXAMPLES / f"{name}.csv", problem._form)
+
+
+def entrant(name: str) -> tuple[almforge.Problem, Floats] | None:
+    """An example or `lipmwalk`, with its instances. None if that is not at hand."""
+    if name != "lipmwalk":
+        return example(name)
+    if not (folder := testsets()):
+        return None
+    problem = almforge.load(sorted((folder / name).glob("*.npz")))
+    return problem, problem._form.inputs.examples
 
 
 def allowed_error(problem: almforge.Problem, optima: Floats, tolerance: float = 1e-3) -> Floats:

@@ -11,9 +11,9 @@ import scipy.sparse as sparse
 import almforge
 from almforge.analysis.plan import limited_rows
 from almforge.analysis.reference import solve_reference
-from almforge.golden.schedule import timing
+from almforge.golden.schedule import macs_per_iteration, timing
 from almforge.problem.form import Floats, StandardForm
-from benchmarks.common import BOARD, OTHER_PLANTS, STANDARD, allowed_error, built, example, header, row, testsets
+from benchmarks.common import BOARD, OTHER_PLANTS, STANDARD, allowed_error, built, entrant, header, row
 
 REPEATS = 5
 LOOSEST_FIRST = [10.0 ** (-half / 2) for half in range(2, 19)]
@@ -80,19 +80,10 @@ def peer_microseconds(peer: Peer, form: StandardForm, thetas: Floats, optima: Fl
     return np.nan
 
 
-def entrant(name: str) -> tuple[almforge.Problem, Floats] | None:
-    if name != "lipmwalk":
-        return example(name)
-    if not (folder := testsets()):
-        return None
-    problem = almforge.load(sorted((folder / name).glob("*.npz")))
-    return problem, problem._form.inputs.examples
-
-
 def main(names: Sequence[str] = ()) -> None:
     header("Problem", "Cycles", "MHz", "DSP blocks", "Ours, µs", "OSQP, µs", "DAQP, µs", "OSQP ÷ ours", "DAQP ÷ ours")
-    splits, ratios = [], []
-    for name in names or (*STANDARD, "lipmwalk", *OTHER_PLANTS):
+    splits, areas, ratios = [], [], []
+    for name in names or STANDARD + OTHER_PLANTS:
         if not (entered := entrant(name)):
             continue
         problem, thetas = entered
@@ -118,10 +109,18 @@ def main(names: Sequence[str] = ()) -> None:
             clock.exit_test,
             clock.output,
         ]
-        splits.append([name, count, *parts])
+        busy = macs_per_iteration(core._design) / (
+            core._design.array.units * core._design.array.lanes * clock.iteration
+        )
+        splits.append([name, count, *parts, f"{busy:.0%}"])
+        guessed = core.report()["core"]["estimated"]
+        areas.append([name, *(f"{guessed[key]} / {board[key]}" for key in ("luts", "dsps", "brams"))])
     if ratios:
         osqp_mean, daqp_mean = np.exp(np.nanmean(np.log(ratios), axis=0))
-        print(f"\nGeometric means, but for the three other plants: OSQP {osqp_mean:.3g}, DAQP {daqp_mean:.3g}")
-    header("Slowest solve of", "Iterations", "Input", "Set-up", "MACs", "Bubbles", "Exit test", "Output")
+        print(f"\nGeometric means, but for the other plants: OSQP {osqp_mean:.3g}, DAQP {daqp_mean:.3g}")
+    header("Slowest solve of", "Iterations", "Input", "Set-up", "MACs", "Bubbles", "Exit test", "Output", "Busy")
     for split in splits:
         row(split)
+    header("Estimated / routed", "LUTs", "DSP blocks", "Block RAMs")
+    for area in areas:
+        row(area)

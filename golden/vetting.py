@@ -15,7 +15,7 @@ LONGEST_FORMAT = 256
 UNLIMITED_BITS = 1000
 _LONGEST_WORD = 62
 _MOST_PRODUCTS = 1 << 16
-_MOST_ITERATIONS = 1 << 40
+_MOST_ITERATIONS = 1 << 56
 
 
 def unchecked(design: Design, **bits: int) -> Design:

@@ -73,6 +73,14 @@ def test_a_state_that_breaks_only_watched_rows_is_not_solved(warm):
     assert [one.solved for one in core.solve_many(states, warm=warm)] == feasible
 
 
+def test_a_row_that_no_move_reaches_can_be_watched():
+    # The first position follows from x0 alone.
+    walls = {"x_min": [-1, -5], "x_max": [1, 5], "x0_min": -1, "x0_max": 1, "u_min": -0.5, "u_max": 0.5}
+    core = almforge.design(almforge.MPC([[1, 0.1], [0, 1]], [[0], [0.1]], Q=1, R=0.1, horizon=3, **walls), cache=False)
+    assert core.report()["method"]["watched_rows"]
+    assert [one.solved for one in core.solve_many([[0.5, 0.1], [1, 1e-3], [0.95, 0.501]])] == [True, False, False]
+
+
 def test_rows_that_a_family_of_files_never_presses_on_stay_in_the_loop(tmp_path):
     for k, q in enumerate(np.random.default_rng(0).uniform(-1, 1, (6, 2))):
         np.savez(tmp_path / f"{k}.npz", P=np.eye(2), q=q, G=[[1, 1], [1, -1]], h=[0.1, 1.9])

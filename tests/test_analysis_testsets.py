@@ -20,7 +20,7 @@ def test_one_core_solves_a_walking_controller(testsets):
     assert [(one.x.tolist(), one.cycles) for one in rtl] == [(one.x.tolist(), one.cycles) for one in golden]
 
 
-@pytest.mark.parametrize("name", ["HS21", "HS118", "HS268", "QAFIRO", "DUALC1", "LOTSCHD", "TAME"])
+@pytest.mark.parametrize("name", ["HS21", "HS118", "HS268", "QAFIRO", "DUALC1", "LOTSCHD", "TAME", "QISRAEL"])
 def test_published_optima_are_met(testsets, name):
     folder = testsets / "maros_meszaros"
     with (folder / "optima.csv").open() as table:

@@ -46,6 +46,10 @@ def test_white_space_and_encoding_are_no_edit(cart_core, tmp_path):
     [
         (lambda data: data["design"].update(iteration_limit=2), False, "checksum"),
         (lambda data: data["guarantees"][-1].update(basis="proved"), False, "checksum"),
+        (lambda data: data["design"]["output"].update(shift=10**9), True, "the shift of outputs"),
+        (lambda data: data["design"]["inputs"][0].update(step=0.0), True, "the scale of x0[0]"),
+        (lambda data: data["design"]["array"].update(units=0), True, "units"),
+        (lambda data: data["options"].update(device=7), True, "options.device"),
         (lambda data: data.update(format_version=2), False, "newer"),
         (lambda data: data.clear(), False, "not a saved design"),
         (lambda data: data["design"]["formats"]["accumulator"].update(bits=12), True, "range proof"),

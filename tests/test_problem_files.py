@@ -295,6 +295,7 @@ def test_instances_as_people_save_them(tmp_path, form, text, encoding):
         ("x0[0],xo[1]\n1,2", r"did you mean x0\[1\]"),
         ("x0[0],x0[1],x_ref[0]\n1,2,3", r"x_ref\[0\]: is not a run-time input"),
         ("x0[0],x0[1],A[0][1]\n1,2,3", "it is fixed at 1"),
+        ("x0[0],x0[1],A[1][0]\n1,2,inf", "it is fixed at 0"),
         ("x0[0],x0[1],X0[1]\n1,2,3", "two columns"),
         ("x0[0]\n1", r"x0\[1\]: this run-time input has no column"),
         ("1,2\n3,4", "expected a header"),
