@@ -295,7 +295,6 @@ def test_instances_as_people_save_them(tmp_path, form, text, encoding):
         ("x0[0],xo[1]\n1,2", r"did you mean x0\[1\]"),
         ("x0[0],x0[1],x_ref[0]\n1,2,3", r"x_ref\[0\]: is not a run-time input"),
         ("x0[0],x0[1],A[0][1]\n1,2,3", "it is fixed at 1"),
-        ("x0[0],x0[1],A[1][0]\n1,2,inf", "it is fixed at 0"),
         ("x0[0],x0[1],X0[1]\n1,2,3", "two columns"),
         ("x0[0]\n1", r"x0\[1\]: this run-time input has no column"),
         ("1,2\n3,4", "expected a header"),
@@ -375,6 +374,11 @@ def test_the_scripts_write_the_committed_data(tmp_path, examples):
             np.loadtxt(folder / path, delimiter=",", skiprows=2 - len(path.parts)) for folder in (tmp_path, examples)
         )
         np.testing.assert_allclose(fresh, kept, rtol=1e-4, atol=1e-8)
+
+
+def test_an_infinity_in_place_of_a_fixed_zero_is_refused_without_a_warning(tmp_path):
+    case = b"t[0],t[1],terms[0].b[0],P[0][2]\n0,0,0,inf\n"
+    assert FUZZ["attempt"](FUZZ["targets"](tmp_path)["csv"], case, tmp_path) == "refused"
 
 
 def test_damaged_files_are_read_or_refused(tmp_path):
