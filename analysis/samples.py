@@ -3,7 +3,7 @@
 import numpy as np
 
 from almforge.analysis.diagnosis import nearest_feasible, refuse_infeasible, refuse_unbounded, small_optimum
-from almforge.analysis.draws import draw, mixtures
+from almforge.analysis.draws import draw, mixtures, spread_evenly
 from almforge.analysis.options import NoDesign
 from almforge.analysis.reference import Optima, solve_scaled
 from almforge.analysis.scaling import Scaled
@@ -43,7 +43,7 @@ class Sampler:
             self.given = int(optima.feasible[: len(examples)].sum())
             self.infeasible_share = 1 - self.given / len(examples)
         else:
-            self.infeasible_share = float(1 - optima.feasible[np.arange(len(optima)) % 10 % 3 != 1].mean())
+            self.infeasible_share = float(1 - optima.feasible[spread_evenly(len(optima))].mean())
         feasible = optima[optima.feasible]
         if len(feasible) < len(optima) / 4 and not self.single:
             feasible += self._from_the_edge_inwards(feasible, thetas[~optima.feasible])
