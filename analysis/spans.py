@@ -7,7 +7,7 @@ from almforge.analysis.plan import OUTPUTS, ROWS, Plan
 from almforge.analysis.quantise import Span
 from almforge.analysis.reference import Flags, Optima
 from almforge.analysis.task import Task
-from almforge.golden.design import Design, Kind
+from almforge.golden.design import Block, Design, Kind
 from almforge.golden.formats import Words
 from almforge.golden.machine import Machine
 from almforge.problem.form import Floats
@@ -46,6 +46,8 @@ class Extremes:
         counted, spans = solved & task.owed(pulls, _EXCUSED), {}
         for name in self._low:
             low, high = self._low[name][counted].min(axis=0), self._high[name][counted].max(axis=0)
+            if name == ROWS and task.options.all_rows and plan.twin.block(ROWS).kind is Kind.REFLECTED:
+                low, high = _out_to_the_limits(plan.twin.block(ROWS), low, high)
             radius = (high - low) / 2
             if name == ROWS:
                 # A row that no draw made active still gets room for a usual multiplier.
@@ -57,6 +59,13 @@ class Extremes:
             spans[name] = (low + high) / 2 - radius, (low + high) / 2 + radius
         answers = np.vstack([task.optima.outputs, outputs[solved]])
         return spans | {OUTPUTS: _output_span(plan, task, answers, 2 * headroom)}
+
+
+def _out_to_the_limits(block: Block, low: Floats, high: Floats) -> Span:
+    """A row can be solved for only if its word reaches its limits, however far the draws stayed from them."""
+    lower, upper = (np.inf if limit is None else limit for limit in (block.lower, block.upper))
+    low = np.minimum(low, np.where(np.isfinite(lower), lower, low))
+    return low, np.maximum(high, np.where(np.isfinite(upper), upper, high))
 
 
 def _output_span(plan: Plan, task: Task, answers: Floats, headroom: float) -> Span:
