@@ -125,6 +125,7 @@ WORDS = [
     *b"""[] [[]] [1] [[1]] [1,2] [[1,2],[3]] [[[1]]] {} {a=1} "" "x" "A.csv" "1" " ' , ; # $ * = [ ] . -""".split(),
     *b"RHS RANGES BOUNDS QMATRIX QSECTION ENDATA MAX 'MARKER' FR BV N E x0[0] A[0][0] P[1][0]".split(),
     *(b"\n", b"\r", b"\t", b" ", b"\0", b"\xff\xfe", b"\xef\xbb\xbf", b"9" * 400, "²٣".encode()),
+    b"0x" + b"f" * 4000,
 ]
 JSON_VALUES = [None, True, -1, 0, 1, 7, 10**9, 10**400, 0.5, -1e308, float("nan"), "", "inf", "nan", "P", [], [0], {}]
 

@@ -107,6 +107,8 @@ def _read_npy(file: IO[bytes], source: str, key: str) -> Any:
         if shape == () and _is_pickled_none(file.read(1000)):
             return None
         return Unreadable("is a pickled object, which is never loaded; save a sparse matrix with .toarray()")
+    if dtype.kind not in "iufbU":
+        return Unreadable(f"expected real numbers, found values of the type {shown(dtype.name)}")
     limits.check_shape(source, key, shape)
     limits.check_count(source, key, math.prod(shape) * dtype.itemsize, limits.UNPACKED_BYTES, "unpacked bytes")
     file.seek(0)

@@ -32,7 +32,10 @@ class Infeasible(Exception):
 
 def shown(value: object) -> str:
     """A user's value, quoted and cut short enough for a message."""
-    text = repr(value)
+    try:
+        text = repr(value)
+    except ValueError:  # an integer of thousands of digits, or a NumPy date with no unit
+        return "a value that cannot be written out"
     return text if len(text) <= 60 else text[:57] + "..."
 
 

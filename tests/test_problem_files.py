@@ -81,6 +81,15 @@ def test_a_pickled_matrix_is_refused_and_not_taken_for_absent(tmp_path, monkeypa
         load([tmp_path / "a.npz"])
 
 
+@pytest.mark.parametrize("kind", ["<M8", "<m8", "<c8", "|S8", "|V8", "<U2", [("when", "<M8")]])
+def test_an_array_of_any_other_type_is_refused_by_name(tmp_path, kind):
+    with (tmp_path / "P.npy").open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": kind, "fortran_order": False, "shape": (2, 2)})
+        file.write(np.full(4, np.pi).tobytes())
+    with pytest.raises(InputError, match="expected real numbers"):
+        qp_form({"P": "P.npy"}, folder=tmp_path)
+
+
 def test_keys_of_another_convention_are_not_passed_over(tmp_path):
     np.savez(tmp_path / "a.npz", Aeq=[[1, 0]], beq=[0], **ARRAYS)
     with pytest.raises(InputError, match="Aeq: unknown key; did you mean A"):
@@ -231,6 +240,7 @@ def test_a_name_in_an_unknown_code_page_is_not_guessed(tmp_path):
         ("tolerance = 0.1\naccuracy = 1\n[problem]\nP = 1", "cannot be given together"),
         ('[problem]\nP = "none.csv"', r"P: .*none\.csv: cannot be read"),
         ("[problem]\nP = [1, true]", "P: expected numbers"),
+        ("[problem]\nq = 0x" + "f" * 5000, "q: expected real numbers"),
         ("name = 'a'", "needs an"),
         ("a = " + "[" * 5000, "nested too deeply"),
         ("a" + ".a" * 5000 + " = 1", "nested too deeply"),
