@@ -33,7 +33,9 @@ _FIRST_RUN, _LONGER, _RUN_WORK = 400, 5, 8.0
 def fitted_to_one_instance(
     method: Whitened, fused: bool, task: Task
 ) -> Iterator[tuple[Whitened, WhitenedSettings, int]]:
-    """Settings that converge, each with the method that it is for and its iterations."""
+    """Settings that converge, each with the method that it is for and its iterations. None if any input can vary."""
+    if (method.form.inputs.high > method.form.inputs.low).any():
+        return
     methods = [method.with_natural(rho) for rho in _penalties(method, task.optima)]
     settings, cap = WhitenedSettings(np.ones(len(method.members)), carry_shift=1, fused=fused), _FIRST_RUN
     plans = [one.plan(settings) for one in methods]
