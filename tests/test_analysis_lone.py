@@ -5,8 +5,13 @@ import pytest
 from problem_oracle import solve_form
 
 import almforge
+from almforge.analysis.goal import make_goal
+from almforge.analysis.lone import fitted_to_one_instance
+from almforge.analysis.options import Options
 from almforge.analysis.reference import well_scaled
 from almforge.analysis.samples import Sampler
+from almforge.analysis.task import Task
+from almforge.analysis.whitened import Whitened
 
 
 def transport(seed, units=1.0):
@@ -29,6 +34,15 @@ def test_an_lp_is_solved_by_penalties_fitted_to_it(units, monkeypatch):
     assert solution.solved
     assert solution.x == pytest.approx(best, abs=2e-3 * best.max())
     assert data["q"] @ solution.x == pytest.approx(least, rel=1e-3)
+
+
+@pytest.mark.parametrize("reach", [0.0, 0.5])
+def test_a_family_is_never_fitted_to_its_one_sample(reach):
+    price = {"min": -reach, "max": reach, "q": np.eye(30)[:, :1]}
+    scaled = well_scaled(almforge.Problem(**transport(0), parameters={"price": price})._form)
+    optima = Sampler(scaled).fresh(1)[:1]
+    task = Task.of(make_goal(scaled, optima, Options()), optima, 0, Options())
+    assert any(fitted_to_one_instance(Whitened(scaled, optima), True, task)) == (reach == 0)
 
 
 def test_the_scale_comes_from_a_small_optimum_where_far_ones_exist():
