@@ -19,7 +19,7 @@ from almforge.analysis.reference import solve_reference
 from almforge.analysis.search import choose_design
 from almforge.golden.design import Array, Status
 from almforge.golden.model import solve, solve_in_turn
-from almforge.golden.resources import Device, estimate
+from almforge.golden.resources import Device, estimate, routes_quickly
 from almforge.golden.units import decode, encode
 from almforge.problem.errors import InputError
 from almforge.problem.instances import read_instances
@@ -72,6 +72,9 @@ def test_the_masses_certify_with_every_guarantee_proved(name, examples):
     errors = np.abs(decode(outcome.design, results.words) - solve_reference(form, thetas).outputs)
     assert errors.max() <= bound(outcome, "further than this") <= 1e-3
     assert results.iterations.max() < outcome.design.iteration_limit < 50
+    fast = choose_design(form, Options()).design
+    assert results.cycles.max() <= 3 * solve(fast, encode(fast, thetas)).cycles.max()
+    assert routes_quickly(estimate(outcome.design))
 
 
 def test_a_qp_with_an_equality_and_a_parameter_needs_nothing_sampled():

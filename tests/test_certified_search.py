@@ -2,11 +2,20 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from certified_search import METHODS, broken, trial
 
 from almforge.analysis.certified import contraction, layouts, outer, results
+from almforge.analysis.certified.fitting import fit
+from almforge.analysis.certified.proof import make_prover
 from almforge.analysis.certified.reading import Reader
+from almforge.analysis.certified.study import Study
+from almforge.analysis.draws import draw
+from almforge.analysis.options import Options
+from almforge.analysis.plan import ROWS
+from almforge.analysis.reference import solve_scaled, well_scaled
+from almforge.problem.load import load
 
 
 @pytest.mark.parametrize(("method", "count"), list(zip(METHODS, (20, 12, 5, 3), strict=True)))
@@ -49,3 +58,23 @@ def test_rounding_taken_out_of_the_budget_is_found(monkeypatch):
     error = Reader.error
     monkeypatch.setattr(Reader, "error", lambda *arguments: 1e-6 * error(*arguments))
     assert first_broken("pgm", 20)
+
+
+def test_the_worst_operands_come_near_the_bound_on_a_steps_error_and_stay_under_it(examples):
+    form = load([examples / "masses.toml"])
+    scaled = well_scaled(form)
+    study = Study(scaled, solve_scaled(scaled.form, draw(form, 50)), None)
+    target = study.target(Options(mode="certified"))
+    found = fit(study.problem, study.whitened_layouts(target).layout(6), target, 21, 28)
+    design, rho, step = found.design, found.reading.metric, found.reading.operands[ROWS].step
+    prover = make_prover(study.problem, found.layout.premises, design, found.reading)
+
+    # With bounds alone C is the identity. The errors are from words to lengths in the norm of ρ.
+    alpha, phase = 2 - 2.0**-6, design.loop[0][0]
+    exact = alpha * np.linalg.solve(form.P + np.diag(rho), np.diag(rho)) + (1 - alpha) * np.eye(len(rho))
+    errors = np.sqrt(rho)[:, None] * (phase.matrices[ROWS] * 2.0**-phase.shift * step[:, None] - exact * step)
+    signs = np.sign(np.random.default_rng(0).normal(size=(len(rho), 200)))
+    for _ in range(20):
+        signs = np.sign(errors.T @ errors @ signs)
+    worst = np.linalg.norm(errors @ signs, axis=0).max() * design.formats.operand.largest
+    assert 0.7 * prover.step_length < worst <= prover.step_length

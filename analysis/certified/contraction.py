@@ -111,6 +111,10 @@ class Contraction:
         require(max(self.rate, self._stored_rate) < 1, "the iteration as stored is no contraction")
 
         self.step_error = reader.error(ROWS, [ideal], self._words)
+        # The coefficients' errors cannot all line up in every row at once, so a norm often does better than the sums.
+        at_center = reader.error(ROWS, [ideal], {ROWS: Ball.of(np.zeros(block.size))})
+        spread = norm((stored - matrix) * point.root[:, None] * self._scale.step) * length(self._words[ROWS].radius)
+        self.step_length = min(point.length(self.step_error), up(point.length(at_center) + spread))
         self._limit_error = point.length(self._multiplier_error(design))
         self.unit = Ball.of(self._scale.step) * point.root
         self._noise = up(length(self.unit.high) / down(1 - self._stored_rate))
@@ -143,7 +147,7 @@ class Contraction:
         loss = down(1 - self.rate)
         return {
             EXIT_THRESHOLD: self.rate * threshold / loss,
-            STEP_ROUNDING: self._point.length(self.step_error) / loss,
+            STEP_ROUNDING: self.step_length / loss,
             LIMIT_ROUNDING: 2 * self._limit_error * (1 + 1 / loss),
         }
 

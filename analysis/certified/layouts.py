@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from math import floor, log2, sqrt
 
 import numpy as np
@@ -13,6 +14,7 @@ from almforge.analysis.certified.enclosure import Enclosure, line
 from almforge.analysis.certified.followers import PAD, Followers, padded
 from almforge.analysis.certified.gradient import LEAD
 from almforge.analysis.certified.outer import KEPT, MULTIPLIER_STEP, stages
+from almforge.analysis.certified.penalties import fastest_penalties
 from almforge.analysis.certified.premises import Premises, boxed
 from almforge.analysis.certified.reading import Reading
 from almforge.analysis.options import Method
@@ -21,7 +23,7 @@ from almforge.analysis.quantise import Scale, Span
 from almforge.analysis.reference import Optima
 from almforge.analysis.scaling import Scaled, resized
 from almforge.analysis.warm import WarmStart
-from almforge.analysis.whitened import Whitened, WhitenedSettings
+from almforge.analysis.whitened import ColdStart, Whitened, WhitenedSettings
 from almforge.golden.design import Kind
 from almforge.problem.form import Floats, StandardForm
 
@@ -40,6 +42,8 @@ class Layout:
     # K_out of the plain ALM, which its average's coefficients hold.
     rounds: int | None = None
     outer_share: float = OUTER_SHARE
+    # The same method with its cold start at the unconstrained optimum.
+    with_nearer_start: Callable[[], "Layout"] | None = None
 
 
 def _output_span(problem: Enclosure, x: Ball, allowed: Floats) -> Span:
@@ -70,13 +74,10 @@ class WhitenedLayouts:
         require(problem.convexity(None), "the cost is not strongly convex")
         self._method = method = Whitened(scaled, optima)
         self._unit = np.concatenate([1 / scaled.rows, scaled.variables])[method.members]
-        self._user_penalties = method.natural / self._unit**2 / scaled.cost
-        # The rate is least where the spectrum of ρ C P⁻¹ Cᵀ lies evenly around 1.
         C = method.rows.A * np.sqrt(method.natural)[:, None]
-        compliance = np.linalg.eigvalsh(C @ np.linalg.pinv(scaled.form.P, hermitian=True) @ C.T)
-        require(compliance[0] > 1e-12 * compliance[-1] > 0, "its rows and bounds are not independent")
-        self._penalty = 1 / sqrt(compliance[0] * compliance[-1])
-        self._point = FixedPoint(problem, self._user_penalties * self._penalty)
+        self._penalties = fastest_penalties(C @ np.linalg.pinv(scaled.form.P, hermitian=True) @ C.T)
+        self._user_penalties = self._penalties * method.natural / self._unit**2 / scaled.cost
+        self._point = FixedPoint(problem, self._user_penalties)
 
     @property
     def carry_shifts(self) -> list[int]:
@@ -84,9 +85,9 @@ class WhitenedLayouts:
         least = max(2, 2 - floor(log2(1 - self._point.reflection)))
         return [least, least + 2]
 
-    def layout(self, carry_shift: int) -> Layout:
+    def layout(self, carry_shift: int, start: ColdStart = ColdStart.ORIGIN) -> Layout:
         point, unit = self._point, self._unit
-        plan = self._method.plan(WhitenedSettings(np.full(len(unit), self._penalty), carry_shift, warm=self._warm))
+        plan = self._method.plan(WhitenedSettings(self._penalties, carry_shift, start, warm=self._warm))
         # The word holds the fixed point's operand, its slack, and either side of its multiplier.
         held = point.operands.hull(point.slacks)
         held = Ball(held.middle, np.maximum(held.radius, point.multipliers.max(axis=0)))
@@ -96,9 +97,10 @@ class WhitenedLayouts:
 
         def read(scales: dict[str, Scale], bits: int) -> Reading:
             rows = _in_user_units(scales[ROWS], unit)
-            return Reading("admm", {ROWS: rows}, {}, self._user_penalties * self._penalty)
+            return Reading("admm", {ROWS: rows}, {}, self._user_penalties)
 
-        return Layout(plan, spans, {}, point, read)
+        nearer = partial(self.layout, carry_shift, ColdStart.UNCONSTRAINED)
+        return Layout(plan, spans, {}, point, read, with_nearer_start=nearer)
 
 
 class _CoveredBox(Box):

@@ -20,7 +20,7 @@ from almforge.analysis.options import DEFAULT_TOLERANCE, Method, NoDesign, Optio
 from almforge.analysis.reference import well_scaled
 from almforge.analysis.samples import Sampler
 from almforge.golden.pipeline import SOFT_LIMB_BITS, product_dsps
-from almforge.golden.schedule import macs_per_iteration
+from almforge.golden.schedule import macs_per_iteration, multipliers
 from almforge.problem.errors import InputError
 from almforge.problem.form import StandardForm
 
@@ -32,6 +32,8 @@ _PENALTIES = {True: (2.0**13, 2.0**10, 2.0**7, 2.0**4, 2.0), False: (2.0**7, 2.0
 # This many layouts, those with the fewest iterations, get short words and an array.
 _FINALISTS = 3
 _LOOSENINGS = 8
+# A nearer start saves real solves far more than this, and may cost the proved worst case as much.
+_PRICE_OF_A_START = 1.05
 
 
 def choose_certified(form: StandardForm, options: Options, progress: Progress) -> Outcome:
@@ -100,12 +102,41 @@ class _Search:
             shorter = sorted(self._shortened(candidate), key=lambda one: _rough_cycles(one, self._options))
             tried += shorter
             for one in shorter:
-                if design := with_best_array(one.design, one.design.iteration_limit, self._options):
-                    shaped.append(replace(one, design=design))
+                if arrayed := self._shaped(one):
+                    shaped.append(arrayed)
                     break
         if not shaped:
             raise _TooFine(self._why_none_fits(tried))
-        return min(shaped, key=lambda one: latency(one.design, one.design.iteration_limit, self._options))
+        return self._started_nearer(self._with_less_logic(min(shaped, key=self._latency)))
+
+    def _latency(self, one: Fit) -> float:
+        return latency(one.design, one.design.iteration_limit, self._options)
+
+    def _shaped(self, one: Fit) -> Fit | None:
+        design = with_best_array(one.design, one.design.iteration_limit, self._options)
+        return replace(one, design=design) if design else None
+
+    def _refitted(self, make: Callable[[], Layout], pair: tuple[int, int]) -> Fit | None:
+        try:
+            return self._shaped(self._fit(make(), pair))
+        except Unproved:
+            return None
+
+    def _with_less_logic(self, best: Fit) -> Fit:
+        """Where LUTs hold the array back, longer operands that take a second DSP block can allow more lanes."""
+        options, (coefficient, operand) = self._options, _bits(best)
+        roomy = replace(options, device=None, multipliers=budget(options))
+        free = with_best_array(best.design, best.design.iteration_limit, roomy)
+        if options.word_bits or not free or multipliers(free) <= multipliers(best.design):
+            return best
+        pairs = [(coefficient - fewer, min(operand + more, _LONGEST)) for fewer in range(3) for more in (0, 2)]
+        others = (self._refitted(lambda: best.layout, pair) for pair in pairs[1:])
+        return min((best, *filter(None, others)), key=self._latency)
+
+    def _started_nearer(self, best: Fit) -> Fit:
+        make = best.layout.with_nearer_start
+        other = self._refitted(make, _bits(best)) if make else None
+        return other if other and self._latency(other) <= _PRICE_OF_A_START * self._latency(best) else best
 
     def _layouts(self) -> Iterator[Callable[[], Layout]]:
         study, options = self._study, self._options
@@ -197,6 +228,10 @@ def _word_lengths(options: Options) -> list[tuple[int, int]]:
     lengths = sorted({min(bits + more, _LONGEST) for bits in full for more in (0, SOFT_LIMB_BITS)} | {28, 45})
     pairs = [(bits, bits) for bits in lengths] + [(native + SOFT_LIMB_BITS, 28), (full[1], 45)]
     return sorted(set(pairs), key=lambda pair: (product_dsps(pair[0], pair[1], native), sum(pair)))
+
+
+def _bits(one: Fit) -> tuple[int, int]:
+    return one.design.formats.coefficient.bits, one.design.formats.operand.bits
 
 
 def _rough_cycles(one: Fit, options: Options) -> float:
