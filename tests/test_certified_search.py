@@ -60,21 +60,34 @@ def test_rounding_taken_out_of_the_budget_is_found(monkeypatch):
     assert first_broken("pgm", 20)
 
 
-def test_the_worst_operands_come_near_the_bound_on_a_steps_error_and_stay_under_it(examples):
+def one_step(examples, coefficient_bits, operand_bits):
+    """The stored and the exact map of `masses` between words, each word's length in the norm of ρ, L, and Ω."""
     form = load([examples / "masses.toml"])
     scaled = well_scaled(form)
     study = Study(scaled, solve_scaled(scaled.form, draw(form, 50)), None)
     target = study.target(Options(mode="certified"))
-    found = fit(study.problem, study.whitened_layouts(target).layout(6), target, 21, 28)
+    found = fit(study.problem, study.whitened_layouts(target).layout(6), target, coefficient_bits, operand_bits)
     design, rho, step = found.design, found.reading.metric, found.reading.operands[ROWS].step
     prover = make_prover(study.problem, found.layout.premises, design, found.reading)
 
-    # With bounds alone C is the identity. The errors are from words to lengths in the norm of ρ.
+    # With bounds alone C is the identity.
     alpha, phase = 2 - 2.0**-6, design.loop[0][0]
     exact = alpha * np.linalg.solve(form.P + np.diag(rho), np.diag(rho)) + (1 - alpha) * np.eye(len(rho))
-    errors = np.sqrt(rho)[:, None] * (phase.matrices[ROWS] * 2.0**-phase.shift * step[:, None] - exact * step)
-    signs = np.sign(np.random.default_rng(0).normal(size=(len(rho), 200)))
+    stored, unit = phase.matrices[ROWS] * 2.0**-phase.shift, (np.sqrt(rho) * step)[:, None]
+    return stored, exact * step / step[:, None], unit, design.formats.operand.largest, prover.step_length
+
+
+def test_the_worst_operands_come_near_the_bound_on_a_steps_error_and_stay_under_it(examples):
+    stored, exact, unit, largest, bound = one_step(examples, 21, 28)
+    errors = unit * (stored - exact)
+    signs = np.sign(np.random.default_rng(0).normal(size=(len(errors), 200)))
     for _ in range(20):
         signs = np.sign(errors.T @ errors @ signs)
-    worst = np.linalg.norm(errors @ signs, axis=0).max() * design.formats.operand.largest
-    assert 0.7 * prover.step_length < worst <= prover.step_length
+    assert 0.7 * bound < np.linalg.norm(errors @ signs, axis=0).max() * largest <= bound
+
+
+def test_the_bound_on_a_steps_error_covers_the_rounding_of_its_sums(examples):
+    stored, exact, unit, largest, bound = one_step(examples, 32, 22)
+    words = np.random.default_rng(0).integers(-largest, largest, size=(len(stored), 2000))
+    errors = unit * (np.round(stored @ words) - exact @ words)
+    assert 0.2 * bound < np.linalg.norm(errors, axis=0).max() <= bound

@@ -25,7 +25,7 @@ class Proof:
 
     iterations: int
     bounds: Bounds
-    # Ω: for each element of the iterate, in the user's units, the most by which one step differs from the exact one.
+    # For each element of the iterate, in the user's units, the most by which one step differs from the exact one.
     step_error: Floats
     # K_in. The design's outer_limit is K_out.
     inner_iterations: int
