@@ -25,7 +25,7 @@ from almforge.problem.form import (
     Successors,
 )
 from almforge.problem.mpc_spec import MpcSpec, read_mpc
-from almforge.problem.prediction import Label, Prediction, condensed, steadying_gains, with_states
+from almforge.problem.prediction import Label, Prediction, condensed, sparing_gains, steadying_gains, with_states
 from almforge.problem.presolve import presolve
 from almforge.problem.program import numbered, stack_rows
 
@@ -33,6 +33,8 @@ from almforge.problem.program import numbered, stack_rows
 # Hessian's condition number passes CONDITION and feedback lowers it by more than GROWTH.
 GROWTH = 1e3
 CONDITION = 1e8
+# A direction counts as flat when its curvature is less than this share of the largest.
+FLAT = 1e-5
 # Growth that feedback cannot remove leaves no digits for the cost once it passes this.
 HOPELESS_GROWTH = 1e7
 
@@ -51,7 +53,8 @@ def mpc_form(
         path, cost = _predict(spec, source)
         blocks = list(_row_blocks(spec, path))
     if not all((np.abs(part) < limits.LARGEST**2).all() for part in (cost, *path.states)):
-        raise InputError(source, "horizon", "the predictions overflow floating point; can B steady every state?")
+        cause = "the predictions overflow floating point; can B steady, and does Q weigh, every state that grows?"
+        raise InputError(source, "horizon", cause)
     n, p = len(path.labels), path.inputs
     row_labels = [label for labels, _ in blocks for label in labels]
     x_min, x_max = _start_bounds(spec, path)
@@ -89,11 +92,32 @@ def _predict(spec: MpcSpec, source: str) -> tuple[Prediction, Floats]:
     plain_cost = None if plain is None else _cost(spec, plain)
     if plain is not None and plain_cost is not None and _condition(plain_cost) <= CONDITION:
         return plain, plain_cost
-    steadied = condensed(spec, steadying_gains(spec))
-    cost = _cost(spec, steadied)
+    steadied, cost = _with_feedback(spec)
     if plain is not None and plain_cost is not None and _condition(plain_cost) <= GROWTH * _condition(cost):
         return plain, plain_cost
     return steadied, cost
+
+
+def _with_feedback(spec: MpcSpec) -> tuple[Prediction, Floats]:
+    """The optimum lets a state grow if nothing sees it. Feedback that steadies such a state must then be undone by a
+    huge v, along a direction so flat that rounding decides the answer."""
+    steadied = condensed(spec, steadying_gains(spec))
+    cost = _cost(spec, steadied)
+    flat = _flat_directions(cost)
+    if flat:
+        spared = condensed(spec, sparing_gains(spec))
+        spared_cost = _cost(spec, spared)
+        if _flat_directions(spared_cost) < flat:
+            return spared, spared_cost
+    return steadied, cost
+
+
+def _flat_directions(cost: Floats) -> int:
+    """None in a cost that has overflowed, which is refused."""
+    if not np.isfinite(cost).all():
+        return 0
+    values = scaled_eigenvalues(cost[:, : len(cost)])
+    return int((values < FLAT * values[-1]).sum())
 
 
 def _condition(cost: Floats) -> float:

@@ -71,9 +71,25 @@ def with_states(spec: MpcSpec) -> Prediction:
 
 
 def steadying_gains(spec: MpcSpec) -> list[Floats]:
-    """The LQR gain for each free move. Before held moves it is the gain that allows for their being held."""
+    """Gains that steady every state that can be steadied."""
+    return _lqr_gains(spec, *_steadying_weights(spec))
+
+
+def sparing_gains(spec: MpcSpec) -> list[Floats]:
+    """Gains that steady what the cost or a bound sees, and let the rest grow as the optimum does."""
+    states, inputs = natural_units(spec.plant.A, spec.plant.B)
+    input_weight = spec.R + spec.R_rate
+    size = (np.diag(input_weight) * inputs**2).max() or (np.diag(spec.Q) * states**2).max() or 1.0
+    bounded = {kind: np.isfinite(np.vstack(pair)).any(axis=0) for kind, pair in spec.bounds.items()}
+    seen = np.vstack([np.eye(len(states))[bounded["x"]], spec.C[bounded["y"] & spec.C.any(axis=1)]])
+    seen = seen / np.linalg.norm(seen * states, axis=1, keepdims=True)
+    on_states, on_inputs = size * seen.T @ seen, size * np.diag((bounded["u"] | bounded["du"]) / inputs**2)
+    return _lqr_gains(spec, spec.Q + on_states, input_weight + on_inputs, spec.terminal + on_states)
+
+
+def _lqr_gains(spec: MpcSpec, q: Floats, r: Floats, cost_to_go: Floats) -> list[Floats]:
+    """The gain for each free move. Before held moves it is the gain that allows for their being held."""
     a, b = spec.plant.A, spec.plant.B
-    q, r, cost_to_go = _steadying_weights(spec)
     nx, nu = b.shape
     stage = np.block([[q, np.zeros((nx, nu))], [np.zeros((nu, nx)), r]])
     step, hold = np.hstack([a, b]), np.block([[a, b], [np.zeros((nu, nx)), np.eye(nu)]])

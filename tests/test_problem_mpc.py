@@ -120,7 +120,7 @@ def test_a_model_given_at_run_time(per_step):
 
 @pytest.mark.parametrize("extra", [{}, UNSTABLE, {"continuous": True, "sample_time": 0.3}])
 def test_units_over_twenty_decades_do_not_change_the_form(extra):
-    keys = BASE | extra | {"x_max": np.full(3, 2.0), "Q": np.diag([3.0, 1, 2])}
+    keys = BASE | extra | {"x_max": np.full(3, 1.95), "Q": np.diag([3.0, 1, 2])}
     states, inputs = np.array([1e-9, 1e4, 1e10]), np.array([1e7, 1e-8])
     other = keys | {
         "A": keys["A"] * states[:, None] / states,
@@ -150,9 +150,35 @@ def test_units_over_twenty_decades_do_not_change_the_form(extra):
 def test_a_long_horizon_keeps_its_digits(plant):
     form = mpc_form(plant | {"R": 1, "horizon": 150, "u_min": -1, "u_max": 1, "x0_min": -0.01, "x0_max": 0.01})
     values = scaled_eigenvalues(form.P)
-    assert values[-1] / values[0] < 1e3
+    assert values[0] > 1e-3 * values[-1]
     assert np.abs(form.rows.A).max() < 1e3
     assert (form.outputs.lower.base, form.outputs.upper.base) == ([-1], [1])
+
+
+UNSEEN = {"A": [[2, 0], [0, 0.5]], "B": [1, 1], "Q": [0, 1], "terminal": 0, "R": 1, "u_min": -1, "u_max": 1}
+BESIDE_A_BOUNDED_STATE = {
+    "A": np.diag([2, 0.5, 1.7]),
+    "B": [1, 1, 1],
+    "Q": [0, 1, 0],
+    "x_min": [-INF, -INF, -0.5],
+    "x_max": [INF, INF, 0.5],
+}
+
+
+@pytest.mark.parametrize("horizon", [12, 40, 150])
+@pytest.mark.parametrize("extra", [{}, {"terminal": [0, 3]}, {"R": 0.01}, BESIDE_A_BOUNDED_STATE])
+def test_an_unstable_state_that_nothing_sees_does_not_change_the_answer(extra, horizon):
+    keys = UNSEEN | extra | {"horizon": horizon, "x0_min": -0.1, "x0_max": 0.1}
+    stable = np.array(keys["A"], dtype=float)
+    stable[0, 0] = 0.1
+    start = np.full(len(stable), 0.1)
+    expected = solve_mpc(keys | {"A": stable, "B": np.ones((len(stable), 1))}, start)[0]
+    np.testing.assert_allclose(solve_form(mpc_form(keys), start)[0], expected, atol=1e-5)
+
+
+def test_an_unseen_state_that_overflows_is_refused():
+    with pytest.raises(InputError, match="does Q weigh"):
+        mpc_form(UNSEEN | {"A": [[1e3, 0], [0, 0.5]], "horizon": 150, "x0_min": -1, "x0_max": 1})
 
 
 @pytest.mark.parametrize("seed", range(6))
