@@ -9,6 +9,7 @@ from scipy.sparse.linalg import lsqr
 from almforge.problem.form import NO_CURVE, Affine, Floats, Rows, StandardForm
 
 _SWEEPS = 10
+_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +151,18 @@ def _solution_size(form: StandardForm, variables: Floats, rows: Floats, q: Float
     gaps = np.maximum(stack.lower.span(low, high)[1] - offset_low, offset_high - stack.upper.span(low, high)[0])
     pushed = (np.maximum(gaps, 0) * scale).max()
     box = np.maximum(magnitude(form.x_min, form), magnitude(form.x_max, form)) / variables
-    return float(_or_one(max(pushed, np.minimum(q, box).max())))
+    size = float(max(pushed, np.minimum(q, box).max()))
+    # Where LQR feedback is already the optimum, x is only what rounding left in q.
+    feedback = _feedback_size(form, variables) if form.plant else 0.0
+    return float(_or_one(feedback if size < _ROUNDING * feedback else size))
+
+
+def _feedback_size(form: StandardForm, variables: Floats) -> float:
+    """The least x that moves an output as far as the feedback does; 0 without feedback."""
+    leverage = np.abs(form.outputs.matrix * variables).max(axis=1, initial=0)
+    offset = magnitude(form.outputs.offset, form)
+    fed = (leverage > 0) & (offset > 0)
+    return float(min(offset[fed] / leverage[fed], default=0.0))
 
 
 def _rescaled(form: StandardForm, variables: Floats, rows: Floats, cost: float) -> StandardForm:

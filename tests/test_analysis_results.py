@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problem_oracle import solve_form
+from problem_oracle import solve_form, solve_mpc
 
 import almforge
 from almforge import Problem
@@ -174,3 +174,19 @@ def test_limits_that_cross_at_run_time_are_never_solved():
 def test_the_same_problem_gives_the_same_design():
     first, second = (core_of(Problem(**random_qp(0))).report() for _ in range(2))
     assert first == second
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        {"A": np.diag([2, 0.5]), "B": np.ones((2, 1)), "Q": 1},
+        {"A": np.diag([2, 0.5]), "B": np.ones((2, 1)), "Q": [0, 1], "x_min": -0.5, "x_max": 0.5},
+        {"A": np.diag([1.6, 0.5, 0.7]), "B": np.array([[1.0, 0], [1, 0], [0, 1]]), "Q": [1, 1, 0]},
+    ],
+)
+def test_an_unstable_plant_whose_bounds_never_bind(plant):
+    keys = plant | {"R": 1, "horizon": 20, "u_min": -1, "u_max": 1, "x0_min": -0.01, "x0_max": 0.01}
+    start = np.full(len(plant["A"]), 0.01)
+    solution = core_of(almforge.MPC(**keys)).solve(x0=start)
+    assert solution.status == "solved"
+    assert solution.x == pytest.approx(solve_mpc(keys, start)[0], abs=2e-3)
