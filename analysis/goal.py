@@ -119,7 +119,9 @@ def _scales(form: StandardForm, lower: Affine, upper: Affine, optima: Floats, re
     narrowest, widest = width.span(form.inputs.low, form.inputs.high)
     widths = np.where(narrowest > 0, narrowest, widest / 8)
     own = reach * np.abs(units).sum(axis=1)
-    if reach < 1e-8 and not np.abs(optima[:, own == 0]).any():
+    # An x of zero does not make the outputs zero: feedback, for one, adds to them.
+    rounding = 1e-8 * np.abs(units).sum(axis=1) * (own > 0)
+    if reach < 1e-8 and (np.abs(optima) <= rounding).all():
         return np.where(widths > 0, np.minimum(widths, 1.0), 1.0)
     largest = 2 * np.abs(optima).max() or 1.0
     scales = np.where(widths > 0, np.minimum(widths, largest), largest)

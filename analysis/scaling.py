@@ -154,15 +154,14 @@ def _solution_size(form: StandardForm, variables: Floats, rows: Floats, q: Float
     size = float(max(pushed, np.minimum(q, box).max()))
     # Where LQR feedback is already the optimum, x is only what rounding left in q.
     feedback = _feedback_size(form, variables) if form.plant else 0.0
-    return float(_or_one(feedback if size < _ROUNDING * feedback else size))
+    return (feedback if size < _ROUNDING * feedback else size) or 1.0
 
 
 def _feedback_size(form: StandardForm, variables: Floats) -> float:
     """The least x that moves an output as far as the feedback does; 0 without feedback."""
     leverage = np.abs(form.outputs.matrix * variables).max(axis=1, initial=0)
-    offset = magnitude(form.outputs.offset, form)
-    fed = (leverage > 0) & (offset > 0)
-    return float(min(offset[fed] / leverage[fed], default=0.0))
+    sizes = magnitude(form.outputs.offset, form)[leverage > 0] / leverage[leverage > 0]
+    return float(min(sizes[sizes > _ROUNDING * sizes.max(initial=0)], default=0.0))
 
 
 def _rescaled(form: StandardForm, variables: Floats, rows: Floats, cost: float) -> StandardForm:

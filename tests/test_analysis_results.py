@@ -185,8 +185,10 @@ def test_the_same_problem_gives_the_same_design():
     ],
 )
 def test_an_unstable_plant_whose_bounds_never_bind(plant):
-    keys = plant | {"R": 1, "horizon": 20, "u_min": -1, "u_max": 1, "x0_min": -0.01, "x0_max": 0.01}
-    start = np.full(len(plant["A"]), 0.01)
-    solution = core_of(almforge.MPC(**keys)).solve(x0=start)
+    keys, small = plant | {"R": 1, "horizon": 20, "u_min": -1, "u_max": 1}, 1e-5
+    corner = np.ones(len(plant["A"]))
+    # The law is linear here, and the oracle's tolerances are absolute.
+    expected = solve_mpc(keys, 0.01 * corner)[0] * small / 0.01
+    solution = core_of(almforge.MPC(**keys, x0_min=-small, x0_max=small)).solve(x0=small * corner)
     assert solution.status == "solved"
-    assert solution.x == pytest.approx(solve_mpc(keys, start)[0], abs=2e-3)
+    assert solution.x == pytest.approx(expected, abs=2e-3 * np.abs(expected).max())
