@@ -11,6 +11,8 @@ from almforge.analysis.scaling import Scaled, matrix_limits
 from almforge.problem.form import Affine, Floats, Rows, StandardForm
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+# In the scaled problem, an x below this is rounding.
+_NEGLIGIBLE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +120,16 @@ def _scales(form: StandardForm, lower: Affine, upper: Affine, optima: Floats, re
     width = Affine(upper.base - lower.base, upper.gain - lower.gain)
     narrowest, widest = width.span(form.inputs.low, form.inputs.high)
     widths = np.where(narrowest > 0, narrowest, widest / 8)
-    own = reach * np.abs(units).sum(axis=1)
+    gains = np.abs(units).sum(axis=1)
+    own = reach * gains
     # An x of zero does not make the outputs zero: feedback, for one, adds to them.
-    rounding = 1e-8 * np.abs(units).sum(axis=1) * (own > 0)
-    if reach < 1e-8 and (np.abs(optima) <= rounding).all():
+    rounding = _NEGLIGIBLE * gains * (own > 0)
+    if reach < _NEGLIGIBLE and (np.abs(optima) <= rounding).all():
         return np.where(widths > 0, np.minimum(widths, 1.0), 1.0)
     largest = 2 * np.abs(optima).max() or 1.0
     scales = np.where(widths > 0, np.minimum(widths, largest), largest)
     # An unbounded variable in small units must not hide behind one in large units.
-    return np.where((widths > 1e3 * largest) & (own > 0) & (reach > 1e-8), np.minimum(scales, 4 * own), scales)
+    return np.where((widths > 1e3 * largest) & (own > 0) & (reach > _NEGLIGIBLE), np.minimum(scales, 4 * own), scales)
 
 
 def _right_inverse(matrix: Floats) -> Floats:

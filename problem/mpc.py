@@ -113,7 +113,7 @@ def _with_feedback(spec: MpcSpec) -> tuple[Prediction, Floats]:
 
 
 def _flat_directions(cost: Floats) -> int:
-    """None in a cost that has overflowed, which is refused."""
+    """A cost that has overflowed counts as having 0, so that it is chosen and then refused."""
     if not np.isfinite(cost).all():
         return 0
     values = scaled_eigenvalues(cost[:, : len(cost)])
