@@ -1,14 +1,15 @@
 """What `solved` must mean for one problem, and how far a result is from that."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from almforge.analysis.options import DEFAULT_TOLERANCE, Options
 from almforge.analysis.reference import Optima, curve_forces, is_strictly_convex, quadratic_cost
-from almforge.analysis.scaling import Scaled, matrix_limits
+from almforge.analysis.scaling import Scaled, limit_size, matrix_limits
 from almforge.problem.form import Affine, Floats, Rows, StandardForm
+from almforge.problem.reduction import RESIDUE
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # In the scaled problem, an x below this is rounding.
@@ -44,8 +45,39 @@ class Goal:
         return self.holds_objective or self.watch is not None
 
     @cached_property
+    def _written(self) -> StandardForm:
+        return self.scaled.user.as_written()
+
+    @cached_property
     def _from_outputs(self) -> Floats:
-        return _right_inverse(self.scaled.form.outputs.matrix)
+        return _right_inverse(self._written.outputs.matrix)
+
+    @cached_property
+    def _written_violations(self) -> Floats:
+        """What each written row may be broken by, in the user's units."""
+        form, record = self._written, self.scaled.user.written
+        if self.accuracy is not None:
+            return np.full(len(form.rows.A), self.accuracy)
+        variables = self.variables * self.scaled.variables
+        if record is not None:
+            own, variables = variables, np.abs(self._from_outputs) @ self.outputs
+            variables[record.kept] = own[: len(record.kept)]
+        middle, radius = matrix_limits(form)[1]
+        allowed, sizes = (np.abs(middle) + radius) @ variables, limit_size(form)
+        # A row that no variable moves is scaled by its limits, unless those are only rounding.
+        return np.where(allowed > 0, allowed, self.tolerance / 10 * np.where(sizes > RESIDUE, sizes, 1.0))
+
+    def _written_point(self, x: Floats, optima: Optima) -> Floats:
+        return self.scaled.user.written_point(x * self.scaled.variables, optima.theta)
+
+    def _least_costs(self, optima: Optima) -> Floats:
+        """f* in the user's units, without the smooth terms. Presolve drops the terms that only θ moves."""
+        form, user = self._written, self.scaled.user
+        terms = [np.isfinite(one.rows.weight).sum() for one in (form, user)]
+        if form.variable_names == user.variable_names and terms[0] == terms[1]:
+            return optima.objective / self.scaled.cost
+        points = self._written_point(optima.x, optima)
+        return np.array([quadratic_cost(form, theta, x) for theta, x in zip(optima.theta, points, strict=True)])
 
     def held(self) -> Floats:
         """The linear functions of x that must be accurate, each divided by the error allowed in it."""
@@ -67,7 +99,8 @@ class Goal:
         linear = np.abs(form.q.at(optima.theta) * optima.x).sum(axis=1)
         size = np.abs(optima.x @ form.P * optima.x).sum(axis=1) / 2 + linear + np.abs(optima.objective)
         floor = np.minimum(self.scaled.cost, 1.0 if form.curves or size.max() < 1e-9 else size.max())
-        return self.tolerance * np.maximum(floor, np.abs(optima.objective) * (not form.curves))
+        least = np.abs(self._least_costs(optima)) * self.scaled.cost
+        return self.tolerance * np.maximum(floor, least * (not form.curves))
 
     def errors(self, optima: Optima, outputs: Floats, x: Floats | None) -> Floats:
         """For each instance, its worst error as a share of what is allowed. `x` is None unless `needs_x`."""
@@ -78,12 +111,13 @@ class Goal:
             errors = np.maximum(errors, (np.abs((x - optima.x) @ self.watch.rows.A.T) / self.watch.margins).max(axis=1))
         if x is None or not self.holds_objective:
             return errors
-        form = self.scaled.form
+        form, x, best = self._written, self._written_point(x, optima), self._written_point(optima.x, optima)
         # What the user gets is the outputs: where they determine x, they overrule the core's own iterate.
         missing = outputs - x @ form.outputs.matrix.T - form.outputs.offset.at(optima.theta)
         x = x + missing @ self._from_outputs.T
-        gaps, violations = zip(*(_shortfall(form, optima, k, x[k]) for k in range(len(x))), strict=True)
-        shares = np.array(violations) / self.violations
+        costs, violations = zip(*map(partial(_shortfall, form), optima.theta, best, x), strict=True)
+        gaps = (np.array(costs) - self._least_costs(optima)) * self.scaled.cost
+        shares = np.array(violations) / self._written_violations
         broken = shares.max(axis=1, initial=0) if self.accuracy is None else np.linalg.norm(shares, axis=1)
         return np.max([errors, np.abs(gaps) / self.objective(optima), broken], axis=0)
 
@@ -138,14 +172,13 @@ def _right_inverse(matrix: Floats) -> Floats:
     return np.linalg.pinv(matrix / sizes[:, None]) / sizes
 
 
-def _shortfall(form: StandardForm, optima: Optima, k: int, x: Floats) -> tuple[float, Floats]:
-    """f(x) − f*, and how far x breaks each hard row."""
-    theta, rows = optima.theta[k], form.rows
-    A = form.matrices_at(theta)[1]
+def _shortfall(form: StandardForm, theta: Floats, best: Floats, x: Floats) -> tuple[float, Floats]:
+    """f(x) less the smooth terms at the optimum `best`, and how far x breaks each hard row."""
+    rows, A = form.rows, form.matrices_at(theta)[1]
     values = A @ x + rows.offset.at(theta)
-    gap = quadratic_cost(form, theta, x) - optima.objective[k]
+    cost = quadratic_cost(form, theta, x)
     if form.curves:
-        change = A @ (x - optima.x[k])
-        gap += _WEIGHTS / 2 @ curve_forces(form, values - (1 + _NODES[:, None]) / 2 * change) @ change
+        change = A @ (x - best)
+        cost += float(_WEIGHTS / 2 @ curve_forces(form, values - (1 + _NODES[:, None]) / 2 * change) @ change)
     excess = np.abs(values - np.clip(values, rows.lower.at(theta), rows.upper.at(theta)))
-    return gap, excess * np.isinf(rows.weight)
+    return cost, excess * np.isinf(rows.weight)

@@ -5,6 +5,7 @@ import numpy as np
 from almforge.analysis.checking import Check
 from almforge.analysis.contraction import implied_error
 from almforge.analysis.options import Guarantee, Outcome
+from almforge.analysis.overshoot import bounds_guarantee
 from almforge.analysis.samples import Sampler
 from almforge.analysis.smooth import table_error
 from almforge.analysis.task import Task
@@ -12,10 +13,11 @@ from almforge.analysis.words import Finished
 from almforge.golden.design import Design
 from almforge.golden.schedule import timing
 from almforge.golden.units import decode
+from almforge.problem.form import StandardForm
 
 
-def structural_guarantees(design: Design) -> list[Guarantee]:
-    """Those that hold for any input word at all."""
+def structural_guarantees(form: StandardForm, design: Design) -> list[Guarantee]:
+    """Those that hold whatever the status."""
     clock = timing(design)
     cycles = max(int(clock.cycles(design.iteration_limit, warm=warm)) for warm in {False, bool(design.warm_start)})
     return [
@@ -26,20 +28,8 @@ def structural_guarantees(design: Design) -> list[Guarantee]:
             "nothing: it holds for every input word",
         ),
         Guarantee("Every solve ends within this many cycles", cycles, "proved", "no stalls on the two streams"),
-        _bounds_guarantee(design),
+        bounds_guarantee(form, design),
     ]
-
-
-def _bounds_guarantee(design: Design) -> Guarantee:
-    """Bounds round inward. Run-time ones that come within that rounding of each other cross, and the upper wins."""
-    claim, block = (
-        "Output words pass their bounds by at most this, whatever the status",
-        design.block(design.output.block),
-    )
-    if block.lower is not None and block.upper is not None:
-        return Guarantee(claim, 0, "proved", "nothing: it holds for every input word")
-    slack = (design.crossing_slack + 1) * max(abs(word.step) for word in design.outputs)
-    return Guarantee(claim, slack, "proved", "inputs in range, and bounds that are not crossed")
 
 
 def describe(finished: Finished, check: Check, task: Task, sampler: Sampler) -> Outcome:
@@ -53,7 +43,8 @@ def describe(finished: Finished, check: Check, task: Task, sampler: Sampler) -> 
             f"the worst used {check.worst_error:.0%} of the bound"
         )
     )
-    guarantees = [*structural_guarantees(design), Guarantee(*_accuracy_claim(task), "sampled", sample)]
+    guarantees = structural_guarantees(goal.scaled.user, design)
+    guarantees.append(Guarantee(*_accuracy_claim(task), "sampled", sample))
     implied = implied_error(plan, goal)
     if implied is not None and implied <= 1:
         claim = "The exit test implies this share of the tolerance, before rounding"

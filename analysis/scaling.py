@@ -79,7 +79,7 @@ def equilibrate(form: StandardForm) -> Scaled:
     size = _solution_size(form, variables, rows, q * variables)
     variables, rows = variables * size, rows / size
     # A zero row has only its limits to take a scale from, and a curve's argument has no scale to lose.
-    rows = np.where(A.any(axis=1), rows, 1 / _or_one(_limit_size(form)))
+    rows = np.where(A.any(axis=1), rows, 1 / _or_one(limit_size(form)))
     rows[smooth] = 1
     cost = 1 / float(_or_one(max((P * variables[:, None] * variables).max(), (q * variables).max())))
     return Scaled(form, _rescaled(form, variables, rows, cost), variables, rows, cost)
@@ -107,7 +107,7 @@ def _or_one(sizes: Floats) -> Floats:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _limit_size(form: StandardForm) -> Floats:
+def limit_size(form: StandardForm) -> Floats:
     sizes = np.array([magnitude(part, form) for part in (form.rows.lower, form.rows.upper, form.rows.offset)])
     return np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
 
@@ -134,7 +134,7 @@ def _evened(form: StandardForm, A: Floats, q: Floats, variables: Floats, rows: F
 
     Scales that were spread along a long chain of rows, as in a plan over many periods, drift by decades otherwise.
     """
-    bounds = _limit_size(form) * rows
+    bounds = limit_size(form) * rows
     table = np.block([[A * rows[:, None] * variables, bounds[:, None]], [q * variables, np.zeros(1)]])
     row, column = np.nonzero(table)
     places = np.tile(np.arange(len(row)), 2), np.append(row, len(table) + column)

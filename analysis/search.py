@@ -18,6 +18,7 @@ from almforge.analysis.goal import make_goal
 from almforge.analysis.guarantees import describe
 from almforge.analysis.options import NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference import well_scaled
+from almforge.analysis.restating import restated
 from almforge.analysis.samples import Sampler
 from almforge.analysis.scaling import Scaled
 from almforge.analysis.task import Task
@@ -55,9 +56,10 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
     # Sums that are split over threads differ in their last bits, and the search could then go another way.
     with threadpool_limits(1):
         try:
-            return (choose_certified if options.mode == "certified" else _search)(form, options, progress)
+            outcome = (choose_certified if options.mode == "certified" else _search)(form, options, progress)
         except NoDesign as error:
             raise NoDesign(f"{form.source}: {error}") from error
+    return restated(form, outcome)
 
 
 def _search(form: StandardForm, options: Options, progress: Progress) -> Outcome:

@@ -71,10 +71,14 @@ def _out_to_the_limits(block: Block, low: Floats, high: Floats) -> Span:
 def _output_span(plan: Plan, task: Task, answers: Floats, headroom: float) -> Span:
     """The outputs' bounds, where those are near; else a working range around the answers and the origin."""
     inputs, outputs, goal = plan.form.inputs, plan.form.outputs, task.goal
-    lower, upper = outputs.lower.span(inputs.low, inputs.high)[0], outputs.upper.span(inputs.low, inputs.high)[1]
+    (lower, highest_lower), (lowest_upper, upper) = (
+        bound.span(inputs.low, inputs.high) for bound in (outputs.lower, outputs.upper)
+    )
     origin = np.clip(0, lower, upper)
     reach = headroom * np.maximum(np.abs(answers - origin).max(axis=0), 64 * goal.outputs)
-    low, high = np.maximum(lower, origin - reach), np.minimum(upper, origin + reach)
+    # The word saturates after the clamp, so it must reach wherever a run-time bound can push it, feasible or not.
+    low = np.maximum(lower, np.minimum(origin - reach, lowest_upper))
+    high = np.minimum(upper, np.maximum(origin + reach, highest_lower))
     moving = outputs.lower.gain.any() or outputs.upper.gain.any()
     pad = np.where(high > low, (high - low) / 64 * moving, goal.outputs)
     if goal.watch is None:

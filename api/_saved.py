@@ -11,6 +11,7 @@ import numpy as np
 from almforge._files import json_text
 from almforge.analysis.options import Guarantee, Options, Outcome
 from almforge.analysis.ranges import proved_formats
+from almforge.analysis.restating import restated
 from almforge.golden.design import Design
 from almforge.golden.formats import Format, Formats
 from almforge.golden.storage import design_from_json, design_to_json, typed
@@ -76,6 +77,7 @@ def read_saved(path: Path, *, doubtful: bool = False) -> Saved:
         saved = _parse(body, source)
         _check_against_problem(saved, source)
         require_runnable(saved.outcome.design, saved.options.device)
+        saved = replace(saved, outcome=restated(saved.form, saved.outcome))
         if doubtful:
             return replace(saved, doubt=_doubt(saved.outcome.design, edited))
         _check_formats(saved.outcome.design, source)

@@ -8,7 +8,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -147,6 +147,27 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
+class Written:
+    """The problem before presolve, which is what every guarantee is about. It stays in the user's units."""
+
+    variable_names: tuple[str, ...]
+    P: Floats
+    q: Affine
+    constant: float
+    x_min: Affine
+    x_max: Affine
+    # A row that counts as a bound is among the bounds, unless the rounding of an output can break it.
+    rows: Rows
+    outputs: Outputs
+    entries: tuple[MatrixEntry, ...]
+    # The places of the variables that presolve kept, and the values of the others, with 0 for those kept.
+    kept: Indices
+    fixed: Affine
+    # For each presolved row: the written rows that it stands for need a multiplier of at most this times its own.
+    multiplier_gains: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class StandardForm:
     """One problem, or a family of them over θ."""
 
@@ -167,6 +188,24 @@ class StandardForm:
     successors: Successors | None = None
     plant: Plant | None = None
     request: Request = Request()
+    # None before presolve, and in a design that was saved without it.
+    written: Written | None = None
+
+    def as_written(self) -> "StandardForm":
+        """The form before presolve, where that is known."""
+        if self.written is None:
+            return self
+        parts = {name: part for name, part in vars(self.written).items() if name in vars(self)}
+        return replace(self, **parts, successors=None, written=None)
+
+    def written_point(self, x: Floats, theta: Floats) -> Floats:
+        """For each x and θ of a batch, the variables of `as_written`."""
+        if self.written is None:
+            return x
+        point = self.written.fixed.at(theta)
+        # A form with no variable left is given an idle one.
+        point[:, self.written.kept] = x[:, : len(self.written.kept)]
+        return point
 
     def matrices_at(self, theta: Floats) -> tuple[Floats, Floats]:
         """P and A for one θ."""

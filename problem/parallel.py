@@ -1,7 +1,12 @@
-"""Merges hard rows that are multiples of one another into one two-sided row."""
+"""Merges hard rows that are multiples of one another into one two-sided row.
+
+That row is as long as the 2-norm of those that limit it on one side, whichever side gives more. So its violation bounds
+the 2-norm of theirs, and by Cauchy–Schwarz the 2-norm of their multipliers bounds its own.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from math import hypot
 
 import numpy as np
 
@@ -22,27 +27,40 @@ class _Limit:
 
     value: Affine
     origin: str
+    # In lengths of the row that is kept: that of the origin, and the 2-norm of those of all rows with this side.
+    length: float
+    together: float
+
+    @classmethod
+    def of(cls, value: Affine, origin: str, length: float = 1.0) -> "_Limit":
+        return cls(value, origin, length, length if np.isfinite(value.base[0]) else 0.0)
 
 
-def merge_parallel_rows(form: StandardForm) -> StandardForm:
+def merge_parallel_rows(form: StandardForm) -> tuple[StandardForm, Floats]:
+    """Also gives, for each row left, the factor from its multiplier to that of the row whose limit it rests on."""
     rows = form.rows
     lower, upper = (Affine(side.base.copy(), side.gain.copy()) for side in (rows.lower, rows.upper))
     names, gone = list(rows.names), np.zeros(len(rows.names), dtype=bool)
+    scales, gains = np.ones((2, len(names)))
     for group in _alike(form):
         kept: dict[int, list[_Limit]] = {}
         for i in group:
             gone[i] = any(_absorb(form, k, kept[k], i) for k in list(kept)[-COMPARED:])
             if not gone[i]:
-                kept[i] = [_Limit(side[i : i + 1], names[i]) for side in (rows.lower, rows.upper)]
+                kept[i] = [_Limit.of(side[i : i + 1], names[i]) for side in (rows.lower, rows.upper)]
         for k, (least, greatest) in kept.items():
             names[k] = " and ".join(dict.fromkeys(sorted((least.origin, greatest.origin))))
             lower.base[k], lower.gain[k] = least.value.base[0], least.value.gain[0]
             upper.base[k], upper.gain[k] = greatest.value.base[0], greatest.value.gain[0]
+            scales[k] = max(least.together, greatest.together)
+            gains[k] = scales[k] / min(side.length for side in (least, greatest) if side.together)
     _refuse_crossed(form, lower, upper, rows.names)
     # Two rows that met but for the rounding of their ratio are an equality.
     same = (lower.gain == upper.gain).all(axis=1) & (affine.minus(upper, lower).base <= 0)
     lower.base[same] = upper.base[same]
-    return drop_rows(replace(form, rows=replace(rows, names=tuple(names), lower=lower, upper=upper)), gone)
+    offset, lower, upper = (Affine(it.base * scales, it.gain * scales[:, None]) for it in (rows.offset, lower, upper))
+    rows = replace(rows, names=tuple(names), A=rows.A * scales[:, None], offset=offset, lower=lower, upper=upper)
+    return drop_rows(replace(form, rows=rows), gone), gains[~gone]
 
 
 def _alike(form: StandardForm) -> list[list[int]]:
@@ -65,13 +83,15 @@ def _absorb(form: StandardForm, k: int, sides: list[_Limit], i: int) -> bool:
         return False
     excess = affine.minus(affine.scaled(rows.offset[i : i + 1], factor), rows.offset[k : k + 1])
     pair = (rows.lower, rows.upper) if factor > 0 else (rows.upper, rows.lower)
-    others = [_Limit(affine.minus(affine.scaled(side[i : i + 1], factor), excess), rows.names[i]) for side in pair]
+    values = [affine.minus(affine.scaled(side[i : i + 1], factor), excess) for side in pair]
+    others = [_Limit.of(value, rows.names[i], 1 / abs(factor)) for value in values]
     for least, greatest in ((sides[0], others[1]), (others[0], sides[1])):
         _refuse_crossed(form, least.value, greatest.value, (least.origin,), greatest.origin)
     lower, upper = _tighter(form, sides[0], others[0], -1), _tighter(form, sides[1], others[1], 1)
     if lower is None or upper is None:
         return False
-    sides[:] = lower, upper
+    for side, tighter in enumerate((lower, upper)):
+        sides[side] = replace(tighter, together=hypot(sides[side].together, others[side].together))
     return True
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from almforge.problem import affine, limits
 from almforge.problem.errors import Infeasible, InputError
-from almforge.problem.form import NO_CURVE, Affine, Floats, Indices, StandardForm
+from almforge.problem.form import NO_CURVE, Affine, Floats, Indices, Outputs, StandardForm, Written
 from almforge.problem.parallel import merge_parallel_rows
 from almforge.problem.reduction import (
     RESIDUE,
@@ -35,11 +35,19 @@ class _History:
 
 
 def presolve(form: StandardForm) -> StandardForm:
-    """An equivalent form with the same outputs. Raises Infeasible for a conflict that no input mends."""
-    history = _History()
+    """An equivalent form with the same outputs, and a record of this one.
+
+    At a point inside its bounds, the written cost differs by a function of θ alone, and the written rows' violations
+    have no greater 2-norm. Raises Infeasible for a conflict that no input mends.
+    """
+    history, kept = _History(), np.arange(len(form.P))
+    values = Affine.constant(np.zeros(len(kept)), len(form.inputs.names))
     with np.errstate(all="ignore"):
         _require_finite(form)
         form = drop_rows(form, _costs_nothing(form))
+        # An output is clamped to its bounds only if it is a variable as it stands.
+        unclamped = np.asarray(form.outputs.matrix[~_plain_outputs(form.outputs)].any(axis=0))
+        own = _rows_to_bounds(form, _History(), spared=unclamped)
         while True:
             form = _settle_bounds(_pin_variables(_rows_to_bounds(form, history)), history)
             fixed = _fixed_variables(form)
@@ -49,12 +57,14 @@ def presolve(form: StandardForm) -> StandardForm:
             sizes += [history.bound_terms[form.variable_names[j]] for j in np.flatnonzero(fixed)]
             for name, size in zip(form.rows.names, np.abs(form.rows.A[:, fixed]) @ sizes, strict=True):
                 history.row_terms[name] += size
-            form = drop_variables(form, fixed)
+            values.base[kept[fixed]], values.gain[kept[fixed]] = form.x_min.base[fixed], form.x_min.gain[fixed]
+            form, kept = drop_variables(form, fixed), kept[~fixed]
         check_curves(form)
         form = _drop_zero_rows(form, np.array([history.row_terms[name] for name in form.rows.names]))
-        form = merge_parallel_rows(form)
+        form, gains = merge_parallel_rows(form)
         _require_finite(form)
-    return form
+    parts = own.variable_names, own.P, own.q, own.constant, own.x_min, own.x_max, own.rows, own.outputs, own.entries
+    return replace(form, written=Written(*parts, kept, values, gains))
 
 
 def _box(form: StandardForm) -> tuple[Floats, Floats]:
@@ -81,10 +91,12 @@ def _single_rows(form: StandardForm) -> Mask:
     return np.isinf(form.rows.weight) & (np.count_nonzero(form.rows.A, axis=1) == 1) & ~varying_rows(form)
 
 
-def _rows_to_bounds(form: StandardForm, history: _History) -> StandardForm:
-    """A hard row with one constant nonzero and constant limits is a bound."""
+def _rows_to_bounds(form: StandardForm, history: _History, spared: Mask | None = None) -> StandardForm:
+    """A hard row with one constant nonzero and constant limits is a bound, unless its variable is `spared`."""
     rows = form.rows
     single = _single_rows(form)
+    if spared is not None:
+        single &= ~rows.A[:, spared].any(axis=1)
     chosen = np.flatnonzero(single)
     lower, upper = (affine.minus(limit[chosen], rows.offset[chosen]) for limit in (rows.lower, rows.upper))
     bounds = {-1: form.x_min.base.copy(), 1: form.x_max.base.copy()}
@@ -155,12 +167,15 @@ def _settle_bounds(form: StandardForm, history: _History) -> StandardForm:
     return _bound_outputs(replace(form, x_min=x_min, x_max=x_max))
 
 
+def _plain_outputs(outputs: Outputs) -> Mask:
+    alone = (np.count_nonzero(outputs.matrix, axis=1) == 1) & (outputs.matrix.sum(axis=1) == 1)
+    return np.asarray(alone & (outputs.offset.base == 0) & ~outputs.offset.gain.any(axis=1))
+
+
 def _bound_outputs(form: StandardForm) -> StandardForm:
     """An output that is one variable as it stands has that variable's bounds."""
     outputs = form.outputs
-    plain = (np.count_nonzero(outputs.matrix, axis=1) == 1) & (outputs.matrix.sum(axis=1) == 1)
-    plain &= (outputs.offset.base == 0) & ~outputs.offset.gain.any(axis=1)
-    which, variables = np.nonzero(outputs.matrix * plain[:, None])
+    which, variables = np.nonzero(outputs.matrix * _plain_outputs(outputs)[:, None])
 
     def taken(own: Affine, bound: Affine) -> Affine:
         base, gain = own.base.copy(), own.gain.copy()

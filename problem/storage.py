@@ -1,7 +1,7 @@
 """A standard form as strict JSON data, and back. The round trip is exact."""
 
 import math
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import PureWindowsPath
 from typing import Any
 
@@ -26,6 +26,7 @@ from almforge.problem.form import (
     Rows,
     StandardForm,
     Successors,
+    Written,
 )
 from almforge.problem.instances import split_name
 from almforge.problem.load import REQUEST_KEYS, read_request
@@ -163,7 +164,30 @@ def form_from_json(data: Any, source: str) -> StandardForm:
         check_curves(form)
     except InputError as error:
         raise InputError(source, error.key, error.cause) from None
-    return form
+    return form if data.get("written") is None else replace(form, written=_written(node["written"], form))
+
+
+def _written(node: _Node, form: StandardForm) -> Written:
+    names = node["variable_names"].names()
+    n, m, p = len(names), len(node["rows"]["names"].names()), len(form.inputs.names)
+    limits.check_problem(node.source, node.path, n, m, p)
+    x_min, x_max = node["x_min"].affine(n, p, "-inf"), node["x_max"].affine(n, p, "inf")
+    outputs, gains = _outputs(node["outputs"], n, p), node["multiplier_gains"].array(len(form.rows.names))
+    node.require(outputs.names == form.outputs.names, "its outputs are not those of the presolved problem")
+    return Written(
+        variable_names=names,
+        P=node["P"].array(n, n),
+        q=node["q"].affine(n, p),
+        constant=node["constant"].number(),
+        x_min=x_min,
+        x_max=x_max,
+        rows=_rows(node["rows"], n, p, len(form.curves)),
+        outputs=outputs,
+        entries=_entries(node["entries"], n, m, p),
+        kept=node["kept"].indices(len(form.P), 0, n),
+        fixed=node["fixed"].affine(n, p),
+        multiplier_gains=gains,
+    )
 
 
 def _inputs(node: _Node) -> Inputs:

@@ -1,7 +1,12 @@
-"""A seeded search for a broken guarantee, on the shortest words that certify, where the proof has least to spare."""
+"""Seeded searches for a broken guarantee.
+
+`trial` runs the shortest words that certify, where the proof has least to spare. `written_trial` gives presolve work
+to do, and holds a whole design's claims against the user's own data.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 
@@ -11,9 +16,10 @@ from almforge.analysis.certified.outer import MULTIPLIER_STEP
 from almforge.analysis.certified.proof import prove
 from almforge.analysis.certified.study import Study
 from almforge.analysis.draws import draw
-from almforge.analysis.options import Options
+from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.plan import ROWS
-from almforge.analysis.reference import in_user_units, solve_scaled, well_scaled
+from almforge.analysis.reference import in_user_units, solve_reference, solve_scaled, well_scaled
+from almforge.analysis.search import choose_design
 from almforge.golden.design import Status
 from almforge.golden.model import solve
 from almforge.golden.units import decode, encode
@@ -177,6 +183,91 @@ def _shares(form, design, proof, optima, most_iterations):
         "violation": violation[solved].max(initial=0) / (bounds.violation + 1e-14),
         "unfinished": float(excused.mean()),
     }
+
+
+def unpresolved(keys):
+    """The user's own data. It owes nothing to presolve, or to the record that presolve keeps."""
+    with patch("almforge.problem.qp.presolve", lambda form: form):
+        return qp_form(keys)
+
+
+def redundant_keys(rng, mode):
+    """Two free variables and one more that may be fixed, with rows that repeat, are parallel, or hold one variable."""
+    factor = rng.normal(size=(3, 3))
+    q, low, high = rng.normal(size=3) / 2, np.full(3, -2.0), np.full(3, 2.0)
+    moves = {"q": rng.normal(size=(3, 2)), "x_min": np.zeros((3, 2)), "x_max": np.zeros((3, 2))}
+    # Each row with its two limits, and what the inputs add to both.
+    rows, last, still = [], np.eye(3)[2], np.zeros(2)
+
+    def length():
+        return rng.choice([-1, 1]) * 10 ** rng.uniform(-1, 2)
+
+    def add(row, lower, upper, gain=still):
+        size = length()
+        rows.append((row * size, *sorted((lower * size, upper * size)), gain * size))
+
+    fixing = rng.choice(["row on an input", "bounds on an input", "row", "bounds", "none"], p=[0.3, 0.3, 0.1, 0.1, 0.2])
+    value, gain = rng.uniform(-0.2, 0.2), rng.uniform(-0.3, 0.3, 2) * ("input" in fixing)
+    if fixing.startswith("row"):
+        low[2], high[2] = -np.inf, np.inf
+        add(last, value, value, gain)
+    elif fixing.startswith("bounds"):
+        low[2], high[2], moves["x_min"][2], moves["x_max"][2] = value, value, gain, gain
+    if fixing != "none":
+        q[2] = 10 ** rng.uniform(3, 5)
+    if mode == "fast" or rng.random() < 0.6:
+        row = np.append(rng.uniform(0.5, 1.5, 2), rng.uniform(-0.5, 0.5))
+        rows.append((row, -rng.uniform(0.2, 0.4), 0.5, still))
+        for _ in range(rng.integers(1, 3)):
+            add(row, -np.inf, rng.choice([0.5, rng.uniform(0.2, 0.6)]))
+        rows += rows[-1:] * int(rng.integers(3))
+    if rng.random() < 0.3:
+        add(np.eye(3)[1], -0.7, 0.4)
+    if mode == "fast" and rng.random() < 0.7:
+        # A bound that leaves every feasible answer far behind, on one side or the other.
+        side, sign = ("x_min", 1) if rng.random() < 0.5 else ("x_max", -1)
+        low[0], high[0], moves[side][0, 0] = -60, 60, 25 * sign
+        (low if sign > 0 else high)[0] = 20 * sign
+
+    keys = {"P": factor @ factor.T / 6 + np.eye(3), "q": q, "x_min": low, "x_max": high}
+    if rows:
+        keys["A"], keys["l"], keys["u"], moves["b"] = map(np.array, zip(*rows, strict=True))
+    return keys | {"parameters": {"t": moves | {"min": [-1, -1], "max": [1, 1]}}}
+
+
+def claim_shares(keys, design, guarantees, thetas, most_iterations=3000):
+    """By claim, the worst that the core's decoded words do on the user's own data, as a share of its bound."""
+    own, optima = unpresolved(keys), solve_reference(qp_form(keys), thetas)
+    limit = min(design.iteration_limit, most_iterations)
+    results = solve(replace(design, iteration_limit=limit), encode(design, thetas))
+    x, solved = decode(design, results.words), (results.status == Status.SOLVED) & optima.feasible
+    gap, violation = achieved(own, replace(optima, x=optima.outputs)[solved], x[solved]) if solved.any() else ([], [])
+    seen = {
+        "pass their bounds": np.maximum(own.x_min.at(thetas) - x, x - own.x_max.at(thetas)),
+        "violations": np.array(violation) - 1e-12,
+        "objective": np.abs(gap) - REFERENCE_ERROR,
+        "further than": np.abs(x - optima.outputs)[solved] - REFERENCE_ERROR,
+    }
+    return {"unfinished": 1.0 * (not solved.any())} | {
+        words: errors.max(initial=0) / max(one.bound, 1e-100)
+        for words, errors in seen.items()
+        for one in guarantees
+        if words in one.claim
+    }
+
+
+def written_trial(seed, mode):
+    """One problem with work for presolve, designed to an accuracy and then run. None if it is refused."""
+    rng = np.random.default_rng(seed)
+    keys = redundant_keys(rng, mode)
+    form = qp_form(keys)
+    try:
+        with patch("almforge.analysis.samples._MOST", 150):
+            outcome = choose_design(form, Options(accuracy=10 ** rng.uniform(-2, -1), mode=mode))
+    except NoDesign:
+        return None
+    shares = claim_shares(keys, outcome.design, outcome.guarantees, corners_and_draws(form, 40, seed))
+    return Trial(mode, outcome.design.formats.operand.bits, shares)
 
 
 def broken(trials):

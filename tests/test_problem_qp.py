@@ -74,7 +74,8 @@ def test_parallel_rows_become_one():
     rows = np.outer([1, -1, 3e9, -1e-9, 1], [1, 0.3])
     form = qp_form(FREE | {"A": rows, "u": [5, 1, 6e9, 4e-9, INF]})
     assert form.rows.names == ("row 1 and row 2",)
-    assert (form.rows.lower.base, form.rows.upper.base) == (pytest.approx([-1]), pytest.approx([2]))
+    limits = np.array([form.rows.lower.base, form.rows.upper.base]) / form.rows.A[0, 0]
+    assert limits.ravel() == pytest.approx([-1, 2])
     assert len(qp_form(FREE | {"A": [[1, 1e-12], [1, 2e-12]], "u": 1}).rows.names) == 2
 
 

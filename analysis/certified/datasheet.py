@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from almforge.analysis.certified.balls import up
 from almforge.analysis.certified.enclosure import Enclosure
 from almforge.analysis.certified.fitting import Fit, Target
 from almforge.analysis.certified.results import Bounds, Terms
@@ -11,6 +12,7 @@ from almforge.analysis.certified.study import SAMPLING_MARGIN
 from almforge.analysis.guarantees import structural_guarantees
 from almforge.analysis.options import DEFAULT_TOLERANCE, Guarantee, Options, Outcome
 from almforge.analysis.plan import VARIABLES
+from almforge.analysis.restating import NOT_OF_BOUNDS
 from almforge.problem.curves import BUILT_IN
 from almforge.problem.form import StandardForm
 
@@ -25,7 +27,7 @@ def describe(
         method |= {"outer_limit": design.outer_limit, "inner_limit": design.inner_limit}
 
     basis: Literal["proved", "sampled"] = "proved"
-    guarantees, assumes, ends = structural_guarantees(design), data, "ends solved"
+    guarantees, assumes, ends = structural_guarantees(form, design), data, "ends solved"
     if proof.multipliers is not None and stated is not None:
         source = "as stated"
         if options.multiplier_bound == "sampled":
@@ -35,9 +37,10 @@ def describe(
         method["multiplier_bound"], ends = stated, "ends by its own tests, and never as max_iter,"
     elif proof.multipliers is not None and proof.multipliers.any():
         claim = "Every instance is feasible, with optimal multipliers of a 2-norm at most this"
-        guarantees.append(Guarantee(claim, float(proof.multipliers.max()), "proved", data))
+        largest = up(float((proof.multipliers * (form.written.multiplier_gains if form.written else 1)).max()))
+        guarantees.append(Guarantee(claim, largest, "proved", data + NOT_OF_BOUNDS))
     guarantees.append(Guarantee(f"Every instance {ends} within this many iterations", proof.iterations, "proved", data))
-    if np.isfinite(proof.bounds.violation) and Enclosure(form).hard.any():
+    if np.isfinite(proof.bounds.violation) and Enclosure(form.as_written()).hard.any():
         # It needs no bound on the multipliers, and so holds for an infeasible instance too.
         claim = "The 2-norm of a solved result's violations is within this"
         guarantees.append(Guarantee(claim, float(proof.bounds.violation), "proved", data))

@@ -4,6 +4,7 @@ Each way of ending bounds one number, the *gap*: the excess over f* of the cost 
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -95,7 +96,7 @@ class Descent:
         tilt[LIMIT_ROUNDING] = inner.length(inner.box_error)
         moved = np.abs(self._problem.form.outputs.matrix) @ (inner.overshoot(thresholds) + inner.box_error)
         error = self._outputs.distance(self._reach * total(tilt) / math.sqrt(inner.convexity) + moved)
-        return Bounds(np.minimum(error, bounds.outputs), bounds.objective, 0.0, bounds.terms if objective else tilt)
+        return replace(bounds, outputs=np.minimum(error, bounds.outputs), terms=bounds.terms if objective else tilt)
 
     def _from_gap(self, terms: Terms, astray: Floats, objective: bool, violation: float | None = None) -> Bounds:
         """The outputs are read `astray` from a point of the core's box, whose nearest in the user's has this gap.
@@ -114,7 +115,7 @@ class Descent:
         terms = terms | {OUTPUT_ROUNDING: cost}
         worst = up(self._per_gap[0] * gap + total({OUTPUT_ROUNDING: cost}))
         violation = self._per_gap[1] * gap if violation is None else violation
-        return Bounds(distance, worst, up(violation + rows) * self._problem.hard.any(), terms)
+        return Bounds(distance, worst, up(violation + rows) * bool(violation or rows), terms)
 
 
 class Alm(Descent):

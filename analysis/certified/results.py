@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from almforge.analysis.certified.balls import Ball, Line, inverse, length, require, up
-from almforge.analysis.certified.enclosure import line
+from almforge.analysis.certified.enclosure import Enclosure, line
 from almforge.analysis.certified.reading import FLOAT_ERROR, Map, Reader
 from almforge.problem.form import Floats
 
@@ -89,15 +89,31 @@ class Outputs:
         return up(np.maximum(before + self._rounding, self._optimum_overhang) + self._decoding)
 
     def effects(self, error: Floats) -> tuple[float, float]:
-        """What moving a point of the box until its outputs are those returned does to its cost and its hard rows."""
-        move, problem = up(self._completion @ error), self._problem
-        cost = up(float(problem.slopes(self._x.widened(move)) @ move))
-        return cost, length(problem.A.size[problem.hard] @ move)
+        """What moving a point of the box until its outputs are those returned does to its cost and its hard rows.
+
+        Those are the cost and the rows as written: a variable that presolve fixed is rounded like any other.
+        """
+        move, problem = up(self._completion @ error), self._written
+        cost = up(float(problem.slopes(self._written_box.widened(move)) @ move))
+        return cost, length(problem.A.size[problem.hard] @ move) * problem.hard.any()
+
+    @cached_property
+    def _written(self) -> Enclosure:
+        return Enclosure(self._problem.form.as_written())
+
+    @cached_property
+    def _written_box(self) -> Ball:
+        written = self._problem.form.written
+        if written is None:
+            return self._x
+        box, kept = line(written.fixed).over(self._problem.theta), written.kept
+        box.middle[kept], box.radius[kept] = self._x.middle[: len(kept)], self._x.radius[: len(kept)]
+        return box
 
     @cached_property
     def _completion(self) -> Floats:
-        """|A right inverse| of the outputs' matrix. A variable that presolve fixed has a zero row, and is left out."""
-        matrix = self._problem.form.outputs.matrix
+        """|A right inverse| of the outputs' matrix. An output that no variable moves is left out."""
+        matrix = self._written.form.outputs.matrix
         used = matrix.any(axis=1)
         completion = np.zeros(matrix.T.shape)
         completion[:, used] = (matrix[used].T @ inverse(Ball.of(matrix[used]) @ matrix[used].T)).size

@@ -14,6 +14,7 @@ from almforge.analysis.certified.proof import prove
 from almforge.analysis.certified.reading import Reading
 from almforge.analysis.options import Options, Outcome
 from almforge.analysis.reference import solve_reference
+from almforge.analysis.restating import condition, doubt
 from almforge.golden import model
 from almforge.golden.checks import Check
 from almforge.golden.design import Status
@@ -37,6 +38,8 @@ class Accuracy:
         self._form, self._outcome, self._thetas = form, outcome, thetas
         self._bounds: dict[str, float] = {}
         self._failure = ""
+        # The last guarantee is about the accuracy, and so assumes the most.
+        self._assumes = "".join(f", assuming {last.assumes}" for last in outcome.guarantees[-1:])
         began = time.monotonic()
         if options.mode != "certified":
             reason = "a fast design's accuracy is sampled; `--mode certified` proves it"
@@ -48,6 +51,10 @@ class Accuracy:
         self._seconds = time.monotonic() - began
         # The checks that do not apply, each with the reason.
         self.left_out = {name: reason for name in CLAIMS if name not in self._bounds and not self._failure}
+        for name, claim in CLAIMS.items() if options.mode == "certified" else ():
+            stated = "multipliers" if options.multiplier_bound is not None and name != "iteration_limit" else ""
+            if reason := doubt(form, claim, stated):
+                self.left_out[name] = reason
 
     def checks(self, bounds: Mapping[str, float]) -> list[Check]:
         checks: list[Check] = []
@@ -72,16 +79,15 @@ class Accuracy:
             return
         found = {"iteration_limit": proof.iterations, "distance": float(proof.bounds.outputs.max())}
         found["objective"] = proof.bounds.objective
-        if np.isinf(self._form.rows.weight).any():
+        if np.isinf(self._form.as_written().rows.weight).any():
             found["violation"] = proof.bounds.violation
         self._bounds = {name: bound for name, bound in found.items() if isfinite(bound)}
 
     def _check(self, name: str, bound: float | None) -> Check:
         if self._failure:
             return Check(name, bound, "unknown", CLAIMS[name], self._failure)
-        # The last guarantee is about the accuracy, and so assumes the most.
-        assumes = "".join(f", assuming {last.assumes}" for last in self._outcome.guarantees[-1:])
-        claim, derived = CLAIMS[name] + assumes, self._bounds[name]
+        claim, derived = CLAIMS[name] + self._assumes, self._bounds[name]
+        claim += condition(self._form, CLAIMS[name], self._assumes)
         if bound is None or bound >= derived:
             method = "closed form, in interval arithmetic"
             return Check(name, derived if bound is None else bound, "proved", claim, method)
