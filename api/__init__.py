@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from almforge._results import Build, Solution, Verification
     from almforge.analysis.options import NoDesign
     from almforge.golden.errors import ToolError
-    from almforge.problem.errors import Infeasible, InputError
+    from almforge.problem.errors import Infeasible, InputError, InputWarning
 
 __all__ = [
     "MPC",
@@ -21,6 +21,7 @@ __all__ = [
     "Core",
     "Infeasible",
     "InputError",
+    "InputWarning",
     "NoDesign",
     "Problem",
     "Solution",
@@ -41,7 +42,7 @@ _HOMES = {
     "_results": ("Build", "Solution", "Verification"),
     "analysis.options": ("NoDesign",),
     "golden.errors": ("ToolError",),
-    "problem.errors": ("Infeasible", "InputError"),
+    "problem.errors": ("Infeasible", "InputError", "InputWarning"),
 }
 
 if not TYPE_CHECKING:

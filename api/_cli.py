@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from typing import Any
 
 from almforge._files import json_text
 from almforge._flags import make_parser
-from almforge.problem.errors import InputError
+from almforge.problem.errors import InputError, InputWarning
 
 SUCCESS, FELL_SHORT, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command, empty = arguments.command, arguments.command.empty_reply
         module, function = command.handler.split(":")
         with _ending_cleanly(), ExitStack() as arguments.held:
-            with _output_kept_clean():
+            with _output_kept_clean(), _warnings_as_lines():
                 reply: Reply = getattr(import_module(module), function)(arguments, _Progress())
             answered = True
             _print(json_text(reply.data) if as_json else _printable(reply.text) + "\n")
@@ -114,6 +115,23 @@ def _output_kept_clean() -> Iterator[None]:
     finally:
         os.dup2(kept, 1)
         os.close(kept)
+
+
+@contextmanager
+def _warnings_as_lines() -> Iterator[None]:
+    """Shows each warning about the input once, at once, and without Python's file and line."""
+    usual, seen = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, InputWarning):
+            usual(message, category, *place, **more)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            print(f"almforge: warning: {_printable(str(message))}", file=sys.stderr, flush=True)
+
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        warnings.showwarning = show
+        yield
 
 
 @contextmanager

@@ -58,7 +58,7 @@ COMMANDS = (
         "solve instances in the golden model, in the Verilog or on a board",
         "almforge._commands:solve",
         (
-            _flag("--instances", metavar="CSV", help="a column for each run-time input; else each file is an instance"),
+            _flag("--instances", metavar="FILE", help="a .csv, .xlsx, .npy, .npz or .mat file of run-time inputs"),
             _ENGINE,
             _flag("--port", metavar="SERIAL", help="solve on the board, or the emulator, at this serial port"),
         ),

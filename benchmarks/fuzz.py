@@ -28,7 +28,7 @@ import scipy.sparse
 
 import almforge
 from almforge._saved import digest, read_saved
-from almforge.problem.errors import Infeasible, InputError
+from almforge.problem.errors import Infeasible, InputError, InputWarning
 from almforge.problem.form import StandardForm
 from almforge.problem.instances import read_instances
 from almforge.problem.load import load
@@ -260,11 +260,12 @@ def targets(folder: Path) -> dict[str, Target]:
 
 
 def attempt(target: Target, data: bytes, folder: Path) -> str:
-    """ "read" or "refused". A warning raises, and so does a form that cannot be saved and read back."""
+    """ "read" or "refused". A library's warning raises, and so does a form that cannot be saved and read back."""
     path = folder / f"case{target.suffix}"
     path.write_bytes(data)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.simplefilter("ignore", InputWarning)
         try:
             result = target.read(path)
         except (InputError, Infeasible):

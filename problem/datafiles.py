@@ -16,7 +16,7 @@ import scipy.sparse
 
 from almforge.problem import limits
 from almforge.problem.cells import read_matrix
-from almforge.problem.errors import InputError, shown, suggestion
+from almforge.problem.errors import InputError, listed, shown
 from almforge.problem.matfile import Unreadable, read_mat
 from almforge.problem.text import read_bytes
 
@@ -24,7 +24,7 @@ _REFERENCE = re.compile(r"(.*\.(csv|tsv|txt|npy|npz|mat))(?::(.+))?", re.I | re.
 
 
 @contextmanager
-def _damage_reported(path: Path) -> Iterator[None]:
+def damage_reported(path: Path) -> Iterator[None]:
     """The libraries' readers raise errors of nearly every class on a damaged file."""
     try:
         with warnings.catch_warnings():
@@ -38,14 +38,17 @@ def _damage_reported(path: Path) -> Iterator[None]:
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
-    """The members of an .npz or .mat file: arrays, sparse matrices or Unreadable. A stored None is left out."""
+    """The members of an .npz or .mat file: arrays, sparse matrices or Unreadable. A stored None is left out.
+
+    A structure's fields follow it, under names such as sys.A.
+    """
     data = read_bytes(path, limits.FILE_BYTES)
-    with _damage_reported(path):
+    with damage_reported(path):
         return (read_mat if path.suffix.lower() == ".mat" else _read_npz)(data, str(path))
 
 
 def read_reference(text: str, folder: Path, key: str) -> Any:
-    """What "A.csv", "A.npy", "plant.npz:A" or "plant.mat:A" names. The member defaults to `key`, or the only one."""
+    """What "A.csv", "A.npy", "plant.npz:A" or "plant.mat:sys.A" names. By default, `key` or the only array."""
     match = _REFERENCE.fullmatch(text.strip())
     if match is None:
         raise InputError("", "", f"{shown(text)} is neither a number nor a .csv, .npy, .npz or .mat file")
@@ -53,19 +56,30 @@ def read_reference(text: str, folder: Path, key: str) -> Any:
     if suffix not in ("npz", "mat"):
         if member:
             raise InputError(str(path), member, f"a .{suffix} file has no members")
-        if suffix != "npy":
-            return read_matrix(path)
-        data = read_bytes(path, limits.FILE_BYTES)
-        with _damage_reported(path):
-            return usable(_read_npy(io.BytesIO(data), str(path), ""), str(path), "")
+        return read_npy(path) if suffix == "npy" else read_matrix(path)
     members = read_arrays(path)
     if not member and {"format", "shape", "data"} <= members.keys():
-        with _damage_reported(path):
+        with damage_reported(path):
             return _saved_sparse(path, members)
-    member = member.strip() if member else next(iter(members)) if len(members) == 1 else key
-    if member not in members:
-        raise InputError(str(path), member, f"no such array; {suggestion(member, members)}")
-    return usable(members[member], str(path), member)
+    if not member and key not in members:
+        fields = [name for name in members if name.endswith("." + key)]
+        member = next(iter(members)) if len(members) == 1 else fields[0] if len(fields) == 1 else None
+    return named_member(members, (member or key).strip(), str(path))
+
+
+def named_member(members: dict[str, Any], name: str, source: str) -> Any:
+    holder = name.rpartition(".")[0]
+    if name not in members and holder in members and not any(other.startswith(holder + ".") for other in members):
+        usable(members[holder], source, holder)
+    if name not in members:
+        raise InputError(source, name, f"no such array; the file holds {listed(list(members), 40) or 'none'}")
+    return usable(members[name], source, name)
+
+
+def read_npy(path: Path) -> Any:
+    data = read_bytes(path, limits.FILE_BYTES)
+    with damage_reported(path):
+        return usable(_read_npy(io.BytesIO(data), str(path), ""), str(path), "")
 
 
 def usable(value: Any, source: str, key: str) -> Any:
@@ -86,11 +100,11 @@ def _saved_sparse(path: Path, members: dict[str, Any]) -> Any:
 def _read_npz(data: bytes, source: str) -> dict[str, Any]:
     members = {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        listed = archive.infolist()
-        limits.check_count(source, "", len(listed), limits.MEMBERS, "arrays in one file")
-        unpacked = sum(item.file_size for item in listed)
+        items = archive.infolist()
+        limits.check_count(source, "", len(items), limits.MEMBERS, "arrays in one file")
+        unpacked = sum(item.file_size for item in items)
         limits.check_count(source, "", unpacked, limits.UNPACKED_BYTES, "unpacked bytes")
-        for item in (item for item in listed if item.filename.endswith(".npy")):
+        for item in (item for item in items if item.filename.endswith(".npy")):
             if item.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise ValueError("NumPy does not write this kind of compression")
             name = item.filename.removesuffix(".npy")

@@ -43,6 +43,15 @@ def sample(a: Floats, b: Floats, drift: Floats, period: float) -> Plant:
     return Plant(held[:nx, :nx], held[:nx, nx:-1], held[:nx, -1], period)
 
 
+def looks_continuous(a: Floats) -> bool:
+    """Sampling puts a plant's slow poles near 1. Left unsampled they lie near 0, or to the left of it."""
+    poles = np.linalg.eigvals(a)
+    size = np.abs(poles)
+    # No one samples so slowly that an unstable mode turns by 60°, or grows tenfold, in one step.
+    wild = (size > 1 + 1e-3) & ((poles.real < size / 2) | (size > 10))
+    return bool(np.trace(a) <= 1e-9 or wild.any())
+
+
 def _reachable(matrix: Floats) -> np.ndarray:
     """Where some power of the matrix can be nonzero."""
     paths = (matrix != 0) | np.eye(len(matrix), dtype=bool)

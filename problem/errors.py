@@ -1,6 +1,7 @@
-"""What a problem that cannot be used raises."""
+"""What a problem that cannot be used raises, and what a doubtful one warns of."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Sequence
 
 
@@ -15,6 +16,14 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return ": ".join(part for part in (self.source, self.key, self.cause) if part)
+
+
+class InputWarning(UserWarning):
+    """Something the user wrote was passed over, or read in one of two ways. The message says which."""
+
+
+def warn(source: str, note: str) -> None:
+    warnings.warn(f"{source}: {note}", InputWarning, stacklevel=2)
 
 
 class Infeasible(Exception):
@@ -44,6 +53,12 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     known = list(known)
     folded = {name.lower(): name for name in reversed(known)}
     near = difflib.get_close_matches(word.lower()[:100], folded, n=1, cutoff=0.6)
-    if near:
-        return f"did you mean {folded[near[0]]}?"
-    return f"expected {', '.join(known[:40]) or 'none'}{', ...' if len(known) > 40 else ''}"
+    return f"did you mean {folded[near[0]]}?" if near else expected(known)
+
+
+def expected(known: Iterable[str]) -> str:
+    return f"expected {listed(list(known), 60) or 'none'}"
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,38 +1,22 @@
-"""QPs given as data, in OSQP's or qpsolvers' keys. What differs between several files becomes θ."""
+"""QPs given as data, one to a file. What differs between several files becomes θ."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from almforge.problem import limits
-from almforge.problem.convexity import require_convex
+from almforge.problem.conventions import KEYS, find_keys, unused_keys
+from almforge.problem.convexity import ASYMMETRY, require_convex
 from almforge.problem.datafiles import usable
-from almforge.problem.errors import InputError
+from almforge.problem.errors import InputError, listed
 from almforge.problem.form import Affine, Floats, Indices, StandardForm
 from almforge.problem.inputs import NO_INPUT, InputList
 from almforge.problem.presolve import presolve
 from almforge.problem.program import Varying, hard_rows, numbered, stack_rows, whole_output
 from almforge.problem.table import Table, describe_shape, is_vector, subscript
 
-KEYS = ("P", "q", "r", "A", "l", "u", "b", "G", "h", "lb", "ub")
-# Keys of other conventions, and ours for the same. Passing over one would solve another problem than the user's.
-FOREIGN_COSTS = {"H": "P", "Q": "P", "p": "P", "f": "q", "c": "q", "g": "q", "constant": "r"}
-FOREIGN_LIMITS = {
-    foreign: own
-    for own, spellings in {
-        "A": "Aeq A_eq",
-        "b": "beq b_eq",
-        "G": "Aineq A_ineq A_ub",
-        "h": "bineq b_ineq b_ub",
-        "l": "L lbA lba lower",
-        "u": "U ubA uba upper",
-        "lb": "LB Lb lbx xl x_min xmin",
-        "ub": "UB Ub ubx xu x_max xmax",
-    }.items()
-    for foreign in spellings.split()
-}
 MATRICES = ("P", "A", "G")
 # An input's range is that of the files, and this share of it again on each side.
 MARGIN = 0.1
@@ -49,42 +33,69 @@ class DataProblem:
     constant: float
     variable_names: tuple[str, ...] = ()
     row_names: tuple[str, ...] = ()
+    # The file's own word for a key, where it has another. Inputs are named in those words.
+    spellings: dict[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def spelt(self, key: str) -> str:
+        return self.spellings.get(key, key)
+
+    def arrays_as_spelt(self) -> dict[str, Floats]:
+        return {self.spelt(key): array for key, array in self.arrays.items()}
 
 
 def data_problem(values: Mapping[str, Any], source: str) -> DataProblem:
-    """Checks one file's arrays. Keys that say nothing about a QP, such as a logged solution, are passed over."""
-    for key in values:
-        meant = FOREIGN_LIMITS.get(key) or FOREIGN_COSTS.get(key)
-        if meant and (key in FOREIGN_LIMITS or meant not in values):
-            raise InputError(source, key, f"unknown key; did you mean {meant}?")
-    wanted = {key: usable(values[key], source, key) for key in KEYS if key in values}
-    for key, value in wanted.items():
+    """Checks one file's arrays."""
+    names, notes = find_keys(values, source)
+    if "P" not in names and "q" not in names:
+        raise InputError(source, "", f"found no cost, P and q or H and f, among its keys: {listed(list(values), 20)}")
+    wanted = {name: usable(values[name], source, name) for name in names.values()}
+    for name, value in wanted.items():
         if value.dtype.kind not in "iufb":
-            raise InputError(source, key, f"expected real numbers, found {value.dtype}")
-    keys = Table({key: value for key, value in wanted.items() if 0 not in value.shape}, KEYS, source)
-    if "P" not in keys and "q" not in keys:
-        raise InputError(source, "", f"found neither P nor q among its keys: {', '.join(list(values)[:20])}")
-    sizing = keys.array("q" if "q" in keys else "P")
+            raise InputError(source, name, f"expected real numbers, found {value.dtype}")
+    spellings = {key: name.rpartition(".")[2] for key, name in names.items() if name.rpartition(".")[2] != key}
+    keys = Table(wanted, wanted, source)
+    sizing = keys.array(names.get("q") or names["P"])
     n = sizing.size if is_vector(sizing) else len(sizing)
     limits.check_problem(source, "", n, 0, 0)
-    arrays = {"q": keys.vector("q", n, 0.0), "P": keys.square("P", n)}
-    arrays["lb"], arrays["ub"] = keys.bounds("lb", "ub", n)
+    if unused := unused_keys(values, names, n, source):
+        notes.append(f"not used: {listed(unused, limits.MEMBERS)}")
+    if spellings.get("P") == "H":
+        # Unlike P, it is never a diagonal or one triangle.
+        hessian = keys.matrix(names["P"], n, n)
+        if not np.allclose(hessian, hessian.T, ASYMMETRY, ASYMMETRY * np.abs(np.diag(hessian)).min()):
+            notes.append("H is not symmetric, so (H + Hᵀ)/2 was taken, as in quadprog")
+        keys = Table(wanted | {names["P"]: (hessian + hessian.T) / 2}, wanted, source)
+    arrays = _arrays(keys, names, n)
+    if spellings.get("G") == "A":
+        spellings["A"] = "Aeq"
+    constant = keys.number(names["r"]) if "r" in names else 0.0
+    return DataProblem(source, arrays, constant, spellings=spellings, notes=tuple(notes))
+
+
+def _arrays(keys: Table, names: Mapping[str, str], n: int) -> dict[str, Floats]:
+    # A key that the file lacks gets a name that it lacks too.
+    name = dict.fromkeys(KEYS, "") | dict(names)
+    arrays = {"q": keys.vector(name["q"], n, 0.0), "P": keys.square(name["P"], n)}
+    arrays["lb"], arrays["ub"] = keys.bounds(name["lb"], name["ub"], n)
     for matrix, vectors in (("A", "lub"), ("G", "h")):
-        arrays[matrix] = keys.matrix(matrix, None, n) if matrix in keys else np.zeros((0, n))
-        given = [key for key in vectors if key in keys]
-        if given and matrix not in keys:
-            raise keys.error(given[0], f"needs the matrix {matrix}")
-        if matrix in keys and not given:
-            raise keys.error(matrix, f"its rows have no limits: give {' or '.join(vectors)}")
-    limits.check_problem(source, "", n, len(arrays["A"]) + len(arrays["G"]), 0)
-    keys.exclude("b", "l", "u")
-    if "b" in keys:
-        arrays["b"] = keys.vector("b", len(arrays["A"]))
+        arrays[matrix] = keys.matrix(name[matrix], None, n) if name[matrix] else np.zeros((0, n))
+        given = [name[key] for key in vectors if name[key]]
+        if given and not name[matrix]:
+            partner = "A" + given[0].rpartition(".")[2][1:] if given[0].endswith("eq") else matrix
+            raise keys.error(given[0], f"needs the matrix {partner}")
+        if name[matrix] and not given:
+            partner = "b" + name[matrix].rpartition(".")[2][1:] if name[matrix].endswith("eq") else " or ".join(vectors)
+            raise keys.error(name[matrix], f"its rows have no limits: give {partner}")
+    limits.check_problem(keys.source, "", n, len(arrays["A"]) + len(arrays["G"]), 0)
+    keys.exclude(name["b"], name["l"], name["u"])
+    if name["b"]:
+        arrays["b"] = keys.vector(name["b"], len(arrays["A"]))
     else:
-        arrays["l"], arrays["u"] = keys.bounds("l", "u", len(arrays["A"]))
-    arrays["h"] = keys.bound("h", len(arrays["G"]), 1)
-    require_convex(arrays["P"], source, "P")
-    return DataProblem(source, arrays, keys.number("r") if "r" in keys else 0.0)
+        arrays["l"], arrays["u"] = keys.bounds(name["l"], name["u"], len(arrays["A"]))
+    arrays["h"] = keys.bound(name["h"], len(arrays["G"]), 1)
+    require_convex(arrays["P"], keys.source, name["P"])
+    return arrays
 
 
 def family_form(problems: Sequence[DataProblem], *, name: str, source: str) -> StandardForm:
@@ -101,12 +112,13 @@ def family_form(problems: Sequence[DataProblem], *, name: str, source: str) -> S
 
     lower, upper = (vectors["b"],) * 2 if "b" in vectors else (vectors["l"], vectors["u"])
     count = len(first.arrays["h"])
-    label = "row {} of A" if count else "row {}"
+    label = f"row {{}} of {first.spelt('A')}" if count else "row {}"
     row_names = first.row_names or [label.format(i) for i in range(m)]
+    one_sided = [f"row {i} of {first.spelt('G')}" for i in range(count)]
     open_side = Affine.constant(np.full(count, -np.inf), p)
     blocks = [
         hard_rows(row_names, parts["A"].constant_part(), lower, upper),
-        hard_rows([f"row {i} of G" for i in range(count)], parts["G"].constant_part(), open_side, vectors["h"]),
+        hard_rows(one_sided, parts["G"].constant_part(), open_side, vectors["h"]),
     ]
     places = {key: part.places for key, part in parts.items()}
     examples = np.array([_theta(problem, places, p) for problem in problems]).reshape(len(problems), p)
@@ -114,7 +126,7 @@ def family_form(problems: Sequence[DataProblem], *, name: str, source: str) -> S
     form = StandardForm(
         name=name,
         source=source,
-        inputs=replace(inputs.frozen(), examples=examples, arrays=tuple(first.arrays.items())),
+        inputs=replace(inputs.frozen(), examples=examples, arrays=tuple(first.arrays_as_spelt().items())),
         variable_names=names,
         P=parts["P"].constant_part(),
         q=vectors["q"],
@@ -133,7 +145,10 @@ def _require_same_shape(first: DataProblem, other: DataProblem) -> None:
         shapes = [describe_shape(it.arrays[key].shape) if key in it.arrays else "nothing" for it in (other, first)]
         if shapes[0] != shapes[1]:
             cause = f"has {shapes[0]} where {first.source} has {shapes[1]}; a family's files have one shape"
-            raise InputError(other.source, key, cause)
+            raise InputError(other.source, other.spelt(key), cause)
+        if first.spelt(key) != other.spelt(key):
+            cause = f"is {first.spelt(key)} in {first.source}; a family's files have the same names"
+            raise InputError(other.source, other.spelt(key), cause)
     if (first.variable_names, first.row_names) != (other.variable_names, other.row_names):
         raise InputError(other.source, "", f"its rows or columns are named or ordered unlike {first.source}'s")
 
@@ -145,7 +160,7 @@ def _varying_part(key: str, problems: Sequence[DataProblem], parts: dict[str, Va
         array = problem.arrays[key]
         for at in np.argwhere(np.isinf(array) != np.isinf(first)):
             cause = f"is a bound in only one of this file and {problems[0].source}; give it a finite value in all"
-            raise InputError(problem.source, key + subscript(at), cause)
+            raise InputError(problem.source, problem.spelt(key) + subscript(at), cause)
         np.minimum(least, array, out=least)
         np.maximum(greatest, array, out=greatest)
     least, greatest = np.nan_to_num(least, posinf=0, neginf=0), np.nan_to_num(greatest, posinf=0, neginf=0)
@@ -160,7 +175,8 @@ def _varying_part(key: str, problems: Sequence[DataProblem], parts: dict[str, Va
     low, high = least - MARGIN * width, np.where(width > 0, greatest + MARGIN * width, least)
     if key == "P":
         np.fill_diagonal(low, np.maximum(np.diag(low), np.where(np.diag(width) > 0, np.diag(least) / 2, np.diag(low))))
-    places = inputs.add_entries(key, low, high, first, required=key not in MATRICES, paired=key == "P")
+    name = problems[0].spelt(key)
+    places = inputs.add_entries(name, low, high, first, required=key not in MATRICES, paired=key == "P")
     for i in np.flatnonzero(tied):
         places[i] = parts[str(partner)].places[i]
         inputs.alias(f"{key}[{i}]", places[i])

@@ -1,7 +1,6 @@
-"""Values for the run-time inputs, from a CSV file, from Python or from one more file of a family."""
+"""Values for the run-time inputs, from a table, from arrays, from Python or from one more file of a family."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,17 +8,20 @@ from typing import Any
 import numpy as np
 
 from almforge.problem import limits
-from almforge.problem.cells import SEPARATORS, Line, is_comment, is_number, numbers, read_lines, records
+from almforge.problem.cells import Record, numbers
+from almforge.problem.conventions import holds_numbers, is_empty, outermost
 from almforge.problem.convexity import require_convex, symmetric
-from almforge.problem.errors import InputError, shown, suggestion
+from almforge.problem.datafiles import named_member, read_arrays, read_npy, usable
+from almforge.problem.errors import InputError, listed, shown, warn
 from almforge.problem.form import Floats, StandardForm
+from almforge.problem.headings import Headings
+from almforge.problem.hints import key_hint
+from almforge.problem.instance_tables import is_units, table_in_text, table_in_workbook
 from almforge.problem.load import read_data_problem
 from almforge.problem.table import describe_shape, is_vector, subscript, to_floats
 
 # An entry that is no input may be given all the same, if it is this close to its fixed value.
 SAME = 1e-9
-# How many lines of titles may stand above a CSV file's header.
-PREAMBLE = 50
 
 
 def check_instance(form: StandardForm, theta: Floats, source: str | None = None) -> None:
@@ -48,6 +50,19 @@ class _Instances:
         self.places = {name: place for place, name in enumerate(form.inputs.names)} | dict(form.inputs.aliases)
         self.arrays = dict(form.inputs.arrays)
         self.given: dict[int, tuple[str, Floats]] = {}
+        # The inputs of each array, by index.
+        self.members: dict[str, dict[tuple[int, ...], str]] = {stem: {} for stem in self.arrays}
+        for name in self.places:
+            stem, index = split_name(name)
+            self.members.setdefault(stem, {})[index] = name
+
+    def shape(self, stem: str) -> tuple[int, ...]:
+        if stem in self.arrays:
+            return self.arrays[stem].shape
+        return tuple(max(axis) + 1 for axis in zip(*self.members.get(stem, {}), strict=True))
+
+    def headings(self) -> Headings:
+        return Headings({stem: self.shape(stem) for stem in self.members}, self.form.inputs.names, self.source)
 
     def fixed_value(self, name: str) -> float | None:
         stem, index = split_name(name)
@@ -83,7 +98,7 @@ class _Instances:
     def theta(self, count: int) -> Floats:
         inputs = self.form.inputs
         if missing := self.missing(self.given):
-            raise InputError(self.source, _listed(missing), "this run-time input needs a value")
+            raise InputError(self.source, listed(missing), "this run-time input needs a value")
         limits.check_shape(self.source, "", (count, len(inputs.names)))
         theta = np.tile(np.zeros(len(inputs.names)) if inputs.nominal is None else inputs.nominal, (count, 1))
         for place, (_, values) in self.given.items():
@@ -91,27 +106,15 @@ class _Instances:
         return theta
 
 
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
-
-
 def instance_from_keywords(form: StandardForm, values: Mapping[str, Any], source: str = "solve()") -> Floats:
     """θ of shape (p,) from whole arrays such as x0 or A, or (k, p) if any has a leading axis of k instances."""
     batch = _Instances(form, source)
-    members: dict[str, dict[tuple[int, ...], str]] = {stem: {} for stem in batch.arrays}
-    for name in batch.places:
-        stem, index = split_name(name)
-        members.setdefault(stem, {})[index] = name
+    members = batch.members
     counts = set()
     for key, value in _flattened(values).items():
         if key not in members and key not in batch.places:
-            raise InputError(source, key, f"is not a run-time input; {suggestion(key, members)}")
-        entries = members.get(key, {(): key})
-        shape = (
-            batch.arrays[key].shape
-            if key in batch.arrays
-            else tuple(max(axis) + 1 for axis in zip(*entries, strict=True))
-        )
+            raise InputError(source, key, f"is not a run-time input; {key_hint(key, members)}")
+        entries, shape = members.get(key, {(): key}), batch.shape(key)
         array, batched = _shaped(to_floats(value, source, key), shape, source, key)
         counts |= {len(array)} if batched else set()
         if len(counts) > 1:
@@ -160,100 +163,148 @@ def instance_from_file(form: StandardForm, path: str | Path) -> Floats:
     if form.inputs.examples is None:
         raise InputError(str(path), "", f"only a core made from data files takes one, and {form.source} is not")
     problem, known = read_data_problem(Path(path)), dict(form.inputs.arrays)
-    shapes = [{key: array.shape for key, array in arrays.items()} for arrays in (problem.arrays, known)]
+    given = problem.arrays_as_spelt()
+    shapes = [{key: array.shape for key, array in arrays.items()} for arrays in (given, known)]
     if shapes[0] != shapes[1]:
         raise InputError(str(path), "", f"its keys or shapes differ from those of {form.source}")
-    return instance_from_keywords(form, problem.arrays, str(path))
+    for note in problem.notes:
+        warn(str(path), note)
+    return instance_from_keywords(form, given, str(path))
 
 
 def read_instances(path: str | Path, form: StandardForm) -> Floats:
-    """One θ for each line of a CSV file whose columns are named after the inputs."""
-    source = str(path)
-    batch, lines = _Instances(form, source), read_lines(Path(path))
+    """One θ for each instance in a file. "log.xlsx:Run 2" names a sheet, and "log.mat:X" an array."""
+    named = re.fullmatch(r"(.*\.(?:xls[xm]|mat|npz)):([^/\\]+)", str(path), re.I | re.S)
+    file, member = (Path(named[1]), named[2]) if named else (Path(path), "")
+    batch, suffix = _Instances(form, str(path)), file.suffix.lower()
     if not form.inputs.names:
-        raise InputError(source, "", f"{form.source} has no run-time inputs, so it takes no instances")
-    start, separator, header = _find_header(lines, batch)
-    names = _column_names(header, batch)
-    body = [line for line in lines[start:] if not is_comment(line[1])]
-    rows = [row for row in records(body, separator, source) if row[1] != header]
+        raise InputError(batch.source, "", f"{form.source} has no run-time inputs, so it takes no instances")
+    if suffix in (".xls", ".xlsb", ".ods", ".numbers"):
+        raise InputError(batch.source, "", f"a {suffix} file cannot be read; save it as .xlsx or .csv")
+    if suffix in (".xlsx", ".xlsm"):
+        return _from_table(*table_in_workbook(file, member, batch.headings(), len(batch.missing(()))), batch)
+    if suffix == ".npy":
+        return _from_matrix(read_npy(file), "", batch)
+    if suffix not in (".mat", ".npz"):
+        return _from_table(*table_in_text(file, batch.headings()), batch)
+    members = read_arrays(file)
+    if not member:
+        return _from_arrays(members, batch)
+    if fields := {name: value for name, value in members.items() if name.startswith(member + ".")}:
+        return _from_arrays(fields, batch)
+    return _from_matrix(named_member(members, member, str(file)), member, batch)
+
+
+def _from_table(header: list[str], rows: list[Record], separator: str, batch: _Instances) -> Floats:
+    source, names = batch.source, batch.headings().names(header)
+    if missing := batch.missing(batch.places[name] for name in names.values() if name in batch.places):
+        unknown = [shown(cell) for place, cell in enumerate(header) if place not in names]
+        read = [f"{header[place]} as {name}" for place, name in names.items() if header[place] != name]
+        more = "".join(
+            f"; {what} {listed(some)}" for what, some in (("read", read), ("not understood:", unknown)) if some
+        )
+        raise InputError(source, listed(missing), f"this run-time input has no column{more}")
+    if rows and is_units(units := [cell for place, cell in enumerate(rows[0][1]) if place in names]):
+        warn(source, f"line {rows[0][0]} was taken for units, which are not converted: {listed(units)}")
+        rows = rows[1:]
     if not rows:
         raise InputError(source, "", "has no instances below its header")
     for line, cells in rows:
-        if len(cells) > len(header):
+        # In a sheet a remark beside the table shifts nothing.
+        if separator and len(cells) > len(header):
             cause = f"has {len(cells)} cells under {len(header)} headings"
             raise InputError(
                 source, f"line {line}", cause + ("; is a comma a decimal mark?" if separator == "," else "")
             )
-    limits.check_shape(source, "", (len(rows), len(form.inputs.names)))
-    labels = {place: f"{place + 1} ({name})" for place, name in names.items()}
+    limits.check_shape(source, "", (len(rows), len(batch.form.inputs.names)))
+    labels = {place: f"{place + 1} ({header[place]})" for place in names}
     values = numbers(rows, labels, separator, source)
     for column, (place, name) in zip(values.T, names.items(), strict=True):
         if name in batch.places and np.isinf(column).any():
             where = f"line {rows[int(np.isinf(column).argmax())][0]}, column {labels[place]}"
             raise InputError(source, where, "an input must be finite")
         batch.put(name, column)
-    theta = batch.theta(len(rows))
-    check_instance(form, theta, source)
+    return _checked(batch, len(rows))
+
+
+def _checked(batch: _Instances, count: int) -> Floats:
+    theta = batch.theta(count)
+    check_instance(batch.form, theta, batch.source)
     return theta
 
 
-def _folded(name: str) -> str:
-    return "".join(name.split()).casefold().replace(",", "][")
+def _from_matrix(value: Any, key: str, batch: _Instances) -> Floats:
+    """An array with no names holds every input, in the core's order."""
+    names = batch.form.inputs.names
+    array = np.atleast_2d(_instances_first(value, (len(names),), key, batch.source))
+    if array.shape[1:] != (len(names),):
+        cause = f"expected a row for each instance and a column for each of {listed(names)}"
+        raise InputError(batch.source, key, f"{cause}; found {describe_shape(np.shape(value))}")
+    for name, column in zip(names, array.T, strict=True):
+        batch.put(name, column)
+    return _checked(batch, len(array))
 
 
-def _resolver(batch: _Instances) -> dict[str, str]:
-    """The input that each loose spelling can only mean. A vector of one entry may drop its [0]."""
-    meanings: dict[str, set[str]] = {}
-    for name in batch.places:
-        meanings.setdefault(_folded(name), set()).add(name)
-        if name.endswith("[0]") and name[:-3] not in batch.arrays and name[:-3] + "[1]" not in batch.places:
-            meanings.setdefault(_folded(name[:-3]), set()).add(name)
-    return {spelling: names.pop() for spelling, names in meanings.items() if len(names) == 1}
+def _instances_first(value: Any, shape: tuple[int, ...], key: str, source: str) -> Floats:
+    """One instance in `shape`, or several along a first axis. MATLAB's users often put them along the last."""
+    array = to_floats(usable(value, source, key), source, key)
+    if not array.size:
+        raise InputError(source, key, "has no instances")
+    if array.shape == shape or (is_vector(array) and len(shape) < 2 and array.size == np.prod(shape)):
+        return array.reshape(shape)
+    if shape in ((), (1,)) and is_vector(array):
+        return array.reshape(-1, *shape)
+    if array.shape[:-1] != shape:
+        return array
+    if array.shape[1:] != shape:
+        return np.moveaxis(array, -1, 0)
+    note = "was taken with an instance in each row; if they are along its last axis, save it with that axis first"
+    warn(source, f"{key or 'the array'}, of {describe_shape(array.shape)}, {note}")
+    return array
 
 
-def _find_header(lines: list[Line], batch: _Instances) -> tuple[int, str, list[str]]:
-    """Where the instances start, their separator, and the headings."""
-    loose, best = _resolver(batch), (0, 0, "", [""])
-    for i, (number, text) in enumerate(lines[:PREAMBLE]):
-        for separator in SEPARATORS:
-            try:
-                cells = next(records([(number, text.lstrip("#% "))], separator, batch.source), (0, []))[1]
-            except InputError:
-                continue
-            hits = sum(cell in batch.places or _folded(cell) in loose for cell in cells)
-            if hits > best[0]:
-                best = hits, i + 1, separator, cells
-    if best[0]:
-        return best[1:]
-    names = list(batch.form.inputs.names)
-    first = next((text for _, text in lines if not is_comment(text)), "")
-    found = f"found {shown(first)}" if first else "the file is empty"
-    raise InputError(batch.source, "", f"expected a header line that names {_listed(names)}; {found}")
+def _from_arrays(members: dict[str, Any], batch: _Instances) -> Floats:
+    """Arrays named after the inputs, such as x0, or after their entries, such as x0_1; loose or in a structure."""
+    form, source, headings = batch.form, batch.source, batch.headings()
+    given = [name for name, value in members.items() if not is_empty(value)]
+    parsed = {name: headings.parse(name) or headings.parse(name.rpartition(".")[2]) for name in given}
+    # In a name of one letter the case matters: a workspace may hold both Q and q.
+    found = {name: it for name, it in parsed.items() if it and (len(it.text) > 1 or it.text == it.stem)}
+    whole = {name: heading.stem for name, heading in found.items() if not heading.index}
+    if _is_one_of_the_family({name.rpartition(".")[2]: members[name] for name in given}, batch):
+        return instance_from_file(form, source)[None]
+    columns = [name for name in found if name not in whole]
+    entries = headings.names([found[name].text for name in columns])
+    keys = whole | {columns[place]: entry for place, entry in entries.items()}
+    if not keys:
+        numeric = [name for name in given if holds_numbers(members[name])]
+        if len(numeric) == 1:
+            warn(source, f"{numeric[0]} was taken to hold {listed(form.inputs.names)}")
+            return _from_matrix(members[numeric[0]], numeric[0], batch)
+        cause = f"expected arrays named {listed(list(batch.members))}, found {listed(given) or 'none'}"
+        raise InputError(source, "", f"{cause}; name one that holds all inputs as in {Path(source).name}:X")
+    values: dict[str, Floats] = {}
+    for name, key in keys.items():
+        if key in values:
+            raise InputError(source, name, f"is the second array for {key}; save only one")
+        values[key] = _instances_first(members[name], batch.shape(key), name, source)
+    for key in [key for key in values if key not in batch.members and key not in batch.places]:
+        batch.put(key, np.atleast_1d(values.pop(key)))
+    thetas = np.atleast_2d(instance_from_keywords(form, values, source))
+    unused = [name for name in given if name not in keys and not any(key.startswith(name + ".") for key in keys)]
+    for field in (name.rpartition(".")[2] for name in unused):
+        if len(field) > 1:
+            headings.require_unrelated(field)
+    if unused:
+        warn(source, f"not used: {listed(outermost(unused), limits.MEMBERS)}")
+    return thetas
 
 
-def _column_names(header: list[str], batch: _Instances) -> dict[int, str]:
-    """The columns to read. One like `time`, which cannot be meant for an input, is passed over."""
-    loose = _resolver(batch)
-    names: dict[int, str] = {}
-    unknown = []
-    for place, cell in enumerate(header):
-        exact = cell in batch.places or batch.fixed_value(cell) is not None
-        name = cell if exact else loose.get(_folded(cell))
-        if name is None:
-            unknown.append(cell)
-        else:
-            names[place] = name
-    for name, count in Counter(names.values()).items():
-        if count > 1:
-            raise InputError(batch.source, name, "two columns have this name")
-    present = {batch.places[name] for name in names.values() if name in batch.places}
-    absent = [name for place, name in enumerate(batch.form.inputs.names) if place not in present]
-    stems = {split_name(name)[0].casefold() for name in batch.places} | {"x_ref", "u_ref", "u_prev"}
-    for cell in unknown:
-        stem = re.sub(r"[\d\W_]+$", "", cell[:100]).casefold()
-        if re.search(r"\[\s*\d+\s*[],]", cell[:100]) or stem in stems or cell.casefold() in stems or is_number(cell):
-            raise InputError(batch.source, cell, f"is not a run-time input; {suggestion(cell, absent)}")
-    if missing := batch.missing(present):
-        others = f"; not understood: {_listed([shown(cell) for cell in unknown])}" if unknown else ""
-        raise InputError(batch.source, _listed(missing), f"this run-time input has no column{others}")
-    return names
+def _is_one_of_the_family(arrays: Mapping[str, Any], batch: _Instances) -> bool:
+    """A file with the whole problem is read as the family's own were, since its keys may mean something else."""
+    if batch.form.inputs.examples is None or not Path(batch.source).is_file():
+        return False
+    if arrays.keys() & {"P", "H"} - batch.arrays.keys():
+        return True
+    needed = {stem: array.size for stem, array in batch.arrays.items() if (np.isfinite(array) & (array != 0)).any()}
+    return all(np.prod(getattr(arrays.get(stem), "shape", 0)) == size for stem, size in needed.items())

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from almforge.problem import limits
 from almforge.problem.datafiles import read_arrays
-from almforge.problem.errors import InputError, shown
+from almforge.problem.errors import InputError, shown, warn
 from almforge.problem.family import DataProblem, data_problem, family_form
 from almforge.problem.form import Request, StandardForm
 from almforge.problem.mpc import mpc_form
@@ -35,8 +35,17 @@ def load(paths: Sequence[str | Path]) -> StandardForm:
         problems.append(read_data_problem(path))
         numbers += sum(array.size for array in problems[-1].arrays.values())
         limits.check_count(str(path), "", numbers, 3 * limits.ENTRIES, "numbers in one family")
-    source = str(files[0]) if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
-    return family_form(problems, name=_family_name(files), source=source)
+    concerned: dict[str, list[Path]] = {}
+    for path, problem in zip(files, problems, strict=True):
+        for note in problem.notes:
+            concerned.setdefault(note, []).append(path)
+    for note, some in concerned.items():
+        warn(_first_and_more(some), note)
+    return family_form(problems, name=_family_name(files), source=_first_and_more(files))
+
+
+def _first_and_more(files: list[Path]) -> str:
+    return str(files[0]) if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
 
 
 def read_data_problem(path: Path) -> DataProblem:

@@ -5,6 +5,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ from almforge.problem.errors import InputError
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
 _NUMERIC_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
-_SPARSE_CLASS, _LAST_NUMERIC_CLASS, _OPAQUE_CLASS = 5, 15, 17
+_STRUCT_CLASS, _OBJECT_CLASS, _SPARSE_CLASS, _LAST_NUMERIC_CLASS, _OPAQUE_CLASS = 2, 3, 5, 15, 17
 _COMPLEX_FLAG = 0x800
+# How deep structures are followed.
+_DEPTH = 8
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Unreadable:
 
 
 _NOT_NUMBERS = Unreadable("is not a real numeric array; save each matrix as a variable of its own")
+_STRUCTURE = Unreadable("is a structure; name one of its fields, as in plant.mat:sys.A")
+_OBJECT = Unreadable("is an object that only MATLAB can open; save its matrices, as from [A, B] = ssdata(sys)")
 
 
 def read_mat(data: bytes, source: str) -> dict[str, Any]:
@@ -39,13 +44,72 @@ def read_mat(data: bytes, source: str) -> dict[str, Any]:
         raise InputError(source, "", "is not a MAT-file of version 5 to 7.3; save it with -v7")
     members: dict[str, Any] = {}
     for body in _variables(memoryview(data)[_HEADER:], order, source):
-        name, readable = _screen(body, order, source)
-        members[name] = _NOT_NUMBERS
-        if readable and name:
-            alone = data[:_HEADER] + struct.pack(order + "II", _MATRIX, len(body)) + bytes(body)
-            members[name] = _checked(scipy.io.loadmat(io.BytesIO(alone))[name])
+        members |= _members(body, None, data[:_HEADER], order, source, limits.MEMBERS - len(members))
     members.pop("", None)
     return members
+
+
+def _members(body: memoryview, name: str | None, header: bytes, order: str, source: str, room: int) -> dict[str, Any]:
+    """A variable or a field by name, and then the fields that it has, if there is room for that many.
+
+    SciPy trusts a file's type codes and sizes, and can crash on damaged ones, so they are checked here first.
+    """
+    if name and not body:
+        return {name: np.zeros((0, 0))}
+    parts = _elements(body, order)
+    kind, flag_words = next(parts, (0, b""))
+    if kind != 6 or len(flag_words) != 8:
+        raise ValueError("a variable has no flags")
+    flags = struct.unpack_from(order + "I", flag_words)[0]
+    array_class = flags & 0xFF
+    sides = b"" if array_class == _OPAQUE_CLASS else next(parts, (0, b""))[1]
+    own_name = bytes(next(parts, (0, b""))[1]).decode("latin-1")
+    name = name or own_name
+    if array_class == _STRUCT_CLASS and name:
+        members = {name: _STRUCTURE}
+        try:
+            for field, content in _fields(parts, np.frombuffer(sides, order + "i4"), order):
+                _require_room(name, len(members), room)
+                members |= _members(content, f"{name}.{field}", header, order, source, room - len(members))
+        except ValueError as error:
+            return {name: _unread_structure(error)}
+        return members
+    if not name or not _SPARSE_CLASS <= array_class <= _LAST_NUMERIC_CLASS or flags & _COMPLEX_FLAG:
+        return {name: _OBJECT if array_class in (_OBJECT_CLASS, _OPAQUE_CLASS) else _NOT_NUMBERS}
+    shape, numbers = np.frombuffer(sides, order + "i4"), list(islice(parts, 4))
+    if len(numbers) != (3 if array_class == _SPARSE_CLASS else 1) or {kind for kind, _ in numbers} - _NUMERIC_TYPES:
+        raise ValueError(f"the numbers of {name!r} are of no known type")
+    if not 2 <= len(shape) <= 32 or (shape < 0).any():
+        raise ValueError(f"the shape of {name!r} is impossible")
+    limits.check_shape(source, name, shape.tolist())
+    # A field has no name of its own, so SciPy is given a file that holds only these numbers, as x.
+    alone = b"".join(_element(*part, order) for part in ((6, flag_words), (5, sides), (1, b"x"), *numbers))
+    return {name: _checked(scipy.io.loadmat(io.BytesIO(header + _element(_MATRIX, alone, order)))["x"])}
+
+
+def _element(kind: int, content: bytes | memoryview, order: str) -> bytes:
+    return b"".join((struct.pack(order + "II", kind, len(content)), content, bytes(-len(content) % 8)))
+
+
+def _fields(parts: Iterator[tuple[int, memoryview]], shape: Any, order: str) -> Iterator[tuple[str, memoryview]]:
+    if (shape != 1).any():
+        raise ValueError("it is an array of structures; save one of them")
+    width = int.from_bytes(next(parts, (0, b""))[1], "little" if order == "<" else "big")
+    names = bytes(next(parts, (0, b""))[1])
+    for start, (kind, content) in zip(range(0, len(names), width or 1), parts, strict=True):
+        if kind != _MATRIX:
+            raise ValueError("a field is damaged")
+        yield names[start : start + width].partition(b"\0")[0].decode("latin-1"), content
+
+
+def _require_room(name: str, count: int, room: int) -> None:
+    if count >= room or name.count(".") >= _DEPTH:
+        raise ValueError("it has too many fields, or is nested too deeply")
+
+
+def _unread_structure(error: ValueError) -> Unreadable:
+    """A log that was saved beside the problem need not be readable."""
+    return Unreadable(f"is a structure that cannot be read: {getattr(error, 'cause', error)}")
 
 
 def _checked(value: Any) -> Any:
@@ -87,35 +151,10 @@ def _variables(data: memoryview, order: str, source: str) -> Iterator[memoryview
         yield body
 
 
-def _screen(body: memoryview, order: str, source: str) -> tuple[str, bool]:
-    """A variable's name, and whether it holds real numbers.
-
-    SciPy trusts a file's type codes and sizes, and can crash on damaged ones, so they are checked here first.
-    """
-    parts = _elements(body, order)
-    kind, flag_words = next(parts, (0, b""))
-    if kind != 6 or len(flag_words) != 8:
-        raise ValueError("a variable has no flags")
-    flags = struct.unpack_from(order + "I", flag_words)[0]
-    array_class = flags & 0xFF
-    sides = b"" if array_class == _OPAQUE_CLASS else next(parts, (0, b""))[1]
-    name = bytes(next(parts, (0, b""))[1]).decode("latin-1")
-    if not _SPARSE_CLASS <= array_class <= _LAST_NUMERIC_CLASS or flags & _COMPLEX_FLAG:
-        return name, False
-    shape = np.frombuffer(sides, order + "i4")
-    kinds = [kind for (kind, _), _ in zip(parts, range(4), strict=False)]
-    if len(kinds) != (3 if array_class == _SPARSE_CLASS else 1) or not _NUMERIC_TYPES.issuperset(kinds):
-        raise ValueError(f"the numbers of {name!r} are of no known type")
-    if not 2 <= len(shape) <= 32 or (shape < 0).any():
-        raise ValueError(f"the shape of {name!r} is impossible")
-    limits.check_shape(source, name, shape.tolist())
-    return name, True
-
-
 def _read_hdf5(data: bytes, source: str) -> dict[str, Any]:
     import h5py  # slow to import, and seldom needed
 
-    unpacked = 0
+    unpacked = visited = 0
 
     def numbers(group: Any, name: str) -> Any:
         """A dataset that lies in this file: links and external storage could reach any other."""
@@ -127,24 +166,42 @@ def _read_hdf5(data: bytes, source: str) -> dict[str, Any]:
             limits.check_shape(source, name, shape)
         unpacked += node.nbytes
         limits.check_count(source, "", unpacked, limits.UNPACKED_BYTES, "unpacked bytes")
-        if node.attrs.get("MATLAB_class") in (b"char", "char") or "MATLAB_object_decode" in node.attrs:
+        if "MATLAB_object_decode" in node.attrs:
+            return _OBJECT
+        if node.attrs.get("MATLAB_class") in (b"char", "char"):
             return _NOT_NUMBERS
         return np.zeros((0, 0)) if node.attrs.get("MATLAB_empty") else np.asarray(node[()]).T
 
-    members = {}
+    def sparse(node: Any, name: str) -> Any:
+        parts = [numbers(node, part) if part in node else np.zeros(0) for part in ("data", "ir", "jc")]
+        if any(isinstance(part, Unreadable) for part in parts):
+            return _NOT_NUMBERS
+        shape = int(node.attrs["MATLAB_sparse"]), parts[2].size - 1
+        limits.check_shape(source, name, shape)
+        indices = (part.ravel().astype(np.int64) for part in parts[1:])
+        return _checked(scipy.sparse.csc_array((parts[0].ravel(), *indices), shape=shape))
+
+    def members_of(group: Any, key: str, name: str) -> dict[str, Any]:
+        nonlocal visited
+        visited += 1
+        node = group[key] if isinstance(group.get(key, getlink=True), h5py.HardLink) else None
+        if not isinstance(node, h5py.Group):
+            return {name: numbers(group, key)}
+        if "MATLAB_sparse" in node.attrs:
+            return {name: sparse(node, name)}
+        members = {name: _STRUCTURE}
+        try:
+            for field in node:
+                # Groups may hold each other, so all that were visited count, and not only those kept.
+                _require_room(name, visited, limits.MEMBERS)
+                members |= members_of(node, field, f"{name}.{field}")
+        except ValueError as error:
+            return {name: _unread_structure(error)}
+        return members
+
+    members: dict[str, Any] = {}
     with h5py.File(io.BytesIO(data), "r") as file:
         limits.check_count(source, "", len(file), limits.MEMBERS, "variables in one file")
         for name in (name for name in file if not name.startswith("#")):
-            node = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
-            if not isinstance(node, h5py.Group) or "MATLAB_sparse" not in node.attrs:
-                members[name] = numbers(file, name)
-                continue
-            parts = [numbers(node, part) if part in node else np.zeros(0) for part in ("data", "ir", "jc")]
-            if any(part is _NOT_NUMBERS for part in parts):
-                members[name] = _NOT_NUMBERS
-                continue
-            shape = int(node.attrs["MATLAB_sparse"]), parts[2].size - 1
-            limits.check_shape(source, name, shape)
-            indices = (part.ravel().astype(np.int64) for part in parts[1:])
-            members[name] = _checked(scipy.sparse.csc_array((parts[0].ravel(), *indices), shape=shape))
+            members |= members_of(file, name, name)
     return members

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from almforge.problem import limits
-from almforge.problem.dynamics import riccati, sample
-from almforge.problem.errors import InputError
+from almforge.problem.dynamics import looks_continuous, riccati, sample
+from almforge.problem.errors import InputError, warn
 from almforge.problem.form import Floats, Inputs, Plant
+from almforge.problem.hints import MPC_NAMES
 from almforge.problem.inputs import NO_INPUT, InputList, entry_limits
 from almforge.problem.program import Varying
 from almforge.problem.table import Table, describe_shape
@@ -66,7 +67,7 @@ def _has_entries(model: Model) -> bool:
 
 
 def read_mpc(table: Mapping[str, Any], source: str, folder: Path | None) -> MpcSpec:
-    keys = Table(_unpack_system(table, source), KEYS, source, folder)
+    keys = Table(_unpack_system(table, source), KEYS, source, folder, foreign=MPC_NAMES)
     horizon = keys.count("horizon", limits.HORIZON)
     moves = keys.count("control_horizon", limits.HORIZON) if "control_horizon" in keys else horizon
     if moves > horizon:
@@ -153,6 +154,9 @@ def _read_plant(keys: Table) -> Plant:
     limits.check_count(keys.source, "A", nx, limits.VARIABLES, "states")
     drive, drift = keys.matrix("B", nx), keys.vector("affine", nx, 0.0)
     limits.check_count(keys.source, "B", drive.shape[1], limits.VARIABLES, "inputs")
+    if "sample_time" in keys and "continuous" not in keys and looks_continuous(dynamics):
+        advice = "add continuous = true to have it sampled, or continuous = false if it is meant as x⁺ = Ax + Bu"
+        warn(keys.source, f"A looks like a continuous model, but was taken as already sampled; {advice}")
     if not keys.flag("continuous"):
         return Plant(dynamics, drive, drift, keys.positive("sample_time") if "sample_time" in keys else None)
     plant = sample(dynamics, drive, drift, keys.positive("sample_time"))

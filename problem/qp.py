@@ -10,6 +10,7 @@ from almforge.problem import affine, limits
 from almforge.problem.convexity import require_convex
 from almforge.problem.errors import shown
 from almforge.problem.form import Affine, Floats, Indices, Request, StandardForm
+from almforge.problem.hints import QP_NAMES
 from almforge.problem.inputs import InputList, entry_limits
 from almforge.problem.presolve import presolve
 from almforge.problem.program import Varying, hard_rows, numbered, stack_rows, whole_output
@@ -35,7 +36,7 @@ def qp_form(
     request: Request | None = None,
 ) -> StandardForm:
     """The presolved form of the keys of [problem]. Files that they name are looked for in `folder`."""
-    keys = Table(table, KEYS, source, folder)
+    keys = Table(table, KEYS, source, folder, foreign=QP_NAMES)
     term_keys = term_tables(keys)
     n = _count_variables(keys, term_keys)
     m = _count_rows(keys, n)

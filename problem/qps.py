@@ -8,7 +8,7 @@ import numpy as np
 from almforge.problem import limits
 from almforge.problem.cells import Line, is_number
 from almforge.problem.convexity import require_convex
-from almforge.problem.errors import InputError, shown, suggestion
+from almforge.problem.errors import InputError, listed, shown, suggestion
 from almforge.problem.family import DataProblem
 from almforge.problem.form import Floats
 from almforge.problem.text import NOT_UTF8, UNKNOWN, read_text
@@ -24,7 +24,7 @@ _FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 def read_qps(path: Path) -> DataProblem:
     text = read_text(path, limits.TEXT_BYTES)
     limits.check_count(str(path), "", text.count("\n"), limits.LINES, "lines")
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip() and line.lstrip()[0] != "*"]
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip() and line[0] != "*"]
     if not lines:
         raise InputError(str(path), "", "the file is empty")
     failures = []
@@ -48,6 +48,7 @@ class _Reader:
         self.objective = ""
         self.senses: dict[str, str] = {}
         self.columns: dict[str, int] = {}
+        self.late_columns: list[str] = []
         self.coefficients: dict[tuple[str, int], float] = {}
         self.vectors: dict[str, dict[str, float]] = {"RHS": {}, "RANGES": {}}
         self.set_names: dict[str, str] = {}
@@ -66,6 +67,8 @@ class _Reader:
         ended = False
         for self.line, text in lines:
             words = text.split(maxsplit=8)
+            if self._is_comment(words):
+                continue
             if self._starts_section(text, words):
                 ended = self.section == "ENDATA"
                 if self.section in ("OBJSENSE", "OBJNAME") and words[1:]:
@@ -76,6 +79,17 @@ class _Reader:
                 raise self.error(f"{shown(text.strip())} is in no section; {suggestion(words[0], _SECTIONS)}")
         if not ended:
             raise self.error("the file ends without ENDATA, so it may have been cut short")
+
+    def _is_comment(self, words: list[str]) -> bool:
+        """An indented * begins a name. People indent remarks too, so a line that cannot be data is one."""
+        if words[0][0] != "*":
+            return False
+        if self.section not in ("COLUMNS", "RHS", "RANGES", *_QUADRATIC):
+            return not (self.section == "OBJNAME" and len(words) == 1 and not self.objective)
+        marks = [self._named(word) or "'MARKER'" in word or is_number(word) for word in words[1:]]
+        if words[0].strip("*") or self._named(words[0]):
+            return not any(marks)
+        return not (len(words) > 2 and self._named(words[1]) and is_number(words[2]))
 
     def _starts_section(self, text: str, words: list[str]) -> bool:
         """A heading is told from data by its words, since free form need not indent."""
@@ -129,8 +143,13 @@ class _Reader:
         return [(row, self._number(text, finite=finite)) for row, text in zip(fields[::2], fields[1::2], strict=True)]
 
     def _place(self, column: str) -> int:
+        """HiGHS leaves a variable with no linear cost and no entry out of COLUMNS, so a later section may add one."""
         if column not in self.columns:
-            raise self.error(f"the column {shown(column)} is not in COLUMNS")
+            if column in self.senses or column == self.set_names.get("BOUNDS"):
+                raise self.error(f"the column {shown(column)} is not in COLUMNS")
+            self.columns[column] = len(self.columns)
+            self.late_columns.append(column)
+            limits.check_count(self.source, self.section, len(self.columns), limits.VARIABLES, "variables")
         return self.columns[column]
 
     def _one_set(self, name: str) -> None:
@@ -193,7 +212,7 @@ class _Reader:
         if kind in ("LO", "UP", "FX"):
             self._expect(fields, (3, 4))
             value = self._number(rest.pop(), finite=False)
-        elif len(rest) == 3 or (len(rest) == 2 and rest[1] not in self.columns and is_number(rest[1])):
+        elif len(rest) == 3 or (len(rest) == 2 and self._is_column_and_value(*rest)):
             rest.pop()
         if len(rest) == 2:
             self._one_set(rest[0])
@@ -202,6 +221,10 @@ class _Reader:
             self.lower[place] = -np.inf if kind in ("FR", "MI") else value
         if kind not in ("LO", "MI"):
             self.upper[place] = np.inf if kind in ("FR", "PL") else value
+
+    def _is_column_and_value(self, first: str, second: str) -> bool:
+        """As against a set's name and a column's, which may be a number."""
+        return first in self.columns and second not in self.columns and is_number(second)
 
     def _quadratic(self, fields: list[str]) -> None:
         self._expect(fields, (3, 5))
@@ -234,7 +257,9 @@ class _Reader:
         constant = -self.sign * self.vectors["RHS"].get(self.objective, 0.0) + 0.0
         if not np.isfinite(constant):
             raise InputError(self.source, "RHS", "the objective's constant must be finite")
-        return DataProblem(self.source, arrays, constant, tuple(self.columns), tuple(rows))
+        late = listed([shown(name) for name in self.late_columns], 20)
+        notes = (f"not in COLUMNS, so added as the last variables, in no row: {late}",) if late else ()
+        return DataProblem(self.source, arrays, constant, tuple(self.columns), tuple(rows), notes=notes)
 
     def _row_limits(self, name: str) -> tuple[float, float]:
         sense, value = self.senses[name], self.vectors["RHS"].get(name, 0.0)

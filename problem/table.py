@@ -12,6 +12,7 @@ from almforge.problem.convexity import require_convex, symmetric
 from almforge.problem.datafiles import read_reference
 from almforge.problem.errors import InputError, shown, suggestion
 from almforge.problem.form import Floats
+from almforge.problem.hints import key_hint
 
 
 def subscript(index: Iterable[int]) -> str:
@@ -33,7 +34,13 @@ class Table:
     """One table of keys. Each getter returns clean floats, or raises an InputError that names the key."""
 
     def __init__(
-        self, values: Any, known: Iterable[str], source: str, folder: Path | None = None, prefix: str = ""
+        self,
+        values: Any,
+        known: Iterable[str],
+        source: str,
+        folder: Path | None = None,
+        prefix: str = "",
+        foreign: Mapping[str, str] | None = None,
     ) -> None:
         self.source, self.folder, self.prefix = source, folder, prefix
         if not isinstance(values, Mapping):
@@ -41,7 +48,7 @@ class Table:
         known = list(known)
         for key in values:
             if key not in known:
-                raise self.error(str(key), f"unknown key; {suggestion(str(key), known)}")
+                raise self.error(str(key), f"unknown key; {key_hint(str(key), known, foreign)}")
         self.values = {key: value for key, value in values.items() if value is not None}
         self._arrays: dict[str, Floats] = {}
 

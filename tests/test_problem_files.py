@@ -50,6 +50,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*not used. note, log$")
 @pytest.mark.parametrize("name", WRITERS)
 def test_data_files(tmp_path, name):
     WRITERS[name](tmp_path / name, ARRAYS | {"P": scipy.sparse.csc_matrix(np.triu(ARRAYS["P"]))})
@@ -92,7 +93,7 @@ def test_an_array_of_any_other_type_is_refused_by_name(tmp_path, kind):
 
 def test_keys_of_another_convention_are_not_passed_over(tmp_path):
     np.savez(tmp_path / "a.npz", Aeq=[[1, 0]], beq=[0], **ARRAYS)
-    with pytest.raises(InputError, match="Aeq: unknown key; did you mean A"):
+    with pytest.raises(InputError, match="Aeq, beq: cannot be given together with A, l, u"):
         load([tmp_path / "a.npz"])
 
 
@@ -152,7 +153,7 @@ def test_lipmwalk(testsets):
         assert solve_form(form, form.inputs.examples[k])[0] == pytest.approx(x.value, abs=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.*not used. n, m$")
 def test_maros_meszaros_keeps_its_published_optima(testsets):
     folder = testsets / "maros_meszaros"
     optima = dict(csv.reader((folder / "optima.csv").read_text().splitlines()))
