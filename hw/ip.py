@@ -22,21 +22,29 @@ from almforge.hw.axi_lite import LiteWrapper
 from almforge.hw.axi_stream import StreamWrapper, core_ports
 from almforge.hw.bus_layout import Layout
 from almforge.hw.names import identifier
-from almforge.hw.verilog import core_verilog, to_verilog
+from almforge.hw.verilog import core_verilog, design_label, to_verilog
 
 # An event-driven simulator runs a few thousand cycles a second, and the testbench holds three cores.
 _MOST_VECTORS = 8
 _VECTOR_CYCLES = 10_000
 _LONGEST_VECTOR_ITERATIONS = 100_000
-_TEMPLATES = {".h": "driver.h.j2", ".core": "fusesoc.core.j2", ".md": "datasheet.md.j2", "_tb.v": "testbench.v.j2"}
+_TEMPLATES = {
+    ".h": "driver.h.j2",
+    ".core": "fusesoc.core.j2",
+    ".md": "datasheet.md.j2",
+    "_tb.v": "testbench.v.j2",
+    ".vlt": "waivers.vlt.j2",
+}
+_WRAPPERS = {"axis": (StreamWrapper, "AXI4-Stream"), "axil": (LiteWrapper, "AXI4-Lite")}
 
 
 def ip_files(design: Design, guarantees: Sequence[Mapping[str, Any]], words: Words) -> dict[str, str]:
     """The folder's files by name. The testbench takes its vectors from `words`, a row for each instance."""
     name, layout = identifier(design.name), Layout.of(design)
     files = {f"{name}.v": core_verilog(design)}
-    for module, wrapper in ((f"{name}_axis", StreamWrapper), (f"{name}_axil", LiteWrapper)):
-        files[f"{module}.v"] = to_verilog(_WithAxiClock(wrapper(design, layout)), module)
+    for ending, (wrapper, bus) in _WRAPPERS.items():
+        module, purpose = f"{name}_{ending}", f"the {bus} wrapper of {design_label(design)}, whose core is in {name}.v"
+        files[f"{module}.v"] = to_verilog(_WithAxiClock(wrapper(design, layout)), module, purpose)
     facts = _facts(design, layout) | {"guarantees": guarantees, "vectors": _vectors(design, words)}
     return files | {name + ending: render(template, **facts) for ending, template in _TEMPLATES.items()}
 

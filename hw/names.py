@@ -27,7 +27,8 @@ auto bool char double false float goto inline long register short sizeof switch 
 """
 # A simulator cannot tell a top module from its own port of the same name.
 _PORTS = "clk rst in_valid in_ready in_data in_warm out_valid out_ready out_data out_last out_status out_iterations"
-_RESERVED = frozenset(f"{_KEYWORDS} {_PORTS}".split())
+KEYWORDS = frozenset(_KEYWORDS.split())
+_RESERVED = KEYWORDS | set(_PORTS.split())
 
 
 def identifier(text: str) -> str:

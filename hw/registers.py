@@ -9,7 +9,7 @@ from amaranth.lib.memory import Memory
 
 from almforge.golden.formats import Words
 
-# `to_verilog` tells synthesis not to merge the registers whose names start with this.
+# Registers whose names start with this get `keep` in the Verilog, so that synthesis does not merge them.
 REPLICA = "replica"
 
 

@@ -44,9 +44,9 @@ def _core(subject: Subject, *, silenced: bool) -> str:
     modules = []
     for text in re.split(r"(?<=\nendmodule\n)", subject.verilog):
         if is_cut.search(text):
-            ports = re.findall(r"^(?:module|  input|  output) [^;]*;", text, re.MULTILINE)
-            zeros = [f"  assign {port[:-1].split()[-1]} = 0;" for port in ports if port.startswith("  output")]
-            text = "\n".join([*ports, *zeros, "endmodule\n"] if silenced else ["(* blackbox *)", *ports, "endmodule\n"])
+            head = re.sub(r" = \d+'h\w+", "", text[: text.index(";") + 1]).replace("output reg ", "output wire ")
+            zeros = [f"  assign {port} = 0;" for port in re.findall(r"\boutput .* (\w+),?$", head, re.MULTILINE)]
+            text = "\n".join([head, *zeros, "endmodule\n"] if silenced else ["(* blackbox *)", head, "endmodule\n"])
         modules.append(text)
     return "".join(modules)
 

@@ -51,10 +51,21 @@ def test_modules_carry_the_name_and_need_no_other(verilog):
     assert sorted(re.findall(r"^  (\S+) \S+ +\($", verilog, re.MULTILINE)) == sorted(defined[1:])
 
 
-def test_trace_wires_and_replicas_are_in_the_text(design, verilog):
+def test_trace_wires_are_in_the_text(design, verilog):
     assert all(re.search(rf"wire (\[\d+:0\] )?{name};", verilog) for name in trace_signals(design))
-    replicas = re.findall(r"(\(\* keep \*\) )?always @\(posedge clk\)\s+\\?replica_", verilog)
-    assert replicas and all(replicas)
+
+
+def test_every_replica_is_a_register_with_keep_on_its_signal_and_its_process(verilog):
+    keep = re.escape('(* keep = "true" *)')
+    for module in verilog.split("endmodule"):
+        replicas = set(re.findall(r"\breplica_\w+", module))
+        assert set(re.findall(rf"{keep} (?:output )?reg .*?(replica_\w+)", module)) == replicas
+        assert set(re.findall(rf"{keep} always @\(posedge clk\) (\w+)", module)) == replicas
+    assert "replica_operand" in verilog and "replica_load" in verilog
+
+
+def test_nets_have_names(verilog):
+    assert not re.search(r"\b_\d+_\b|\\", verilog)
 
 
 def test_each_multiply_fits_one_dsp_block_and_their_number_is_as_counted(design, verilog):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import ip_cores
 import pytest
+from linting import lint
 from random_designs import random_design, random_words
 
 from almforge.hw import ip
@@ -27,7 +28,7 @@ def icarus(folder, top, language="2005"):
 
 def test_the_folder_holds_what_its_datasheet_lists():
     core = ip_cores.core("narrow")
-    endings = (".v", "_axis.v", "_axil.v", ".h", "_tb.v", ".core")
+    endings = (".v", "_axis.v", "_axil.v", ".h", "_tb.v", ".core", ".vlt")
     assert set(core.files) == {f"core_module{ending}" for ending in (*endings, ".md")}
     assert all(f"`core_module{ending}`" in core.files["core_module.md"] for ending in endings)
 
@@ -36,6 +37,39 @@ def test_two_cores_share_no_module_name():
     files = ip_cores.core("narrow").files | ip_cores.core("wide").files
     modules = re.findall(r"^module (\S+?)[ (;]", "".join(files[name] for name in files if name.endswith(".v")), re.M)
     assert len(modules) == len(set(modules)) >= 8
+
+
+@pytest.mark.parametrize("kind", ip_cores.KINDS)
+@pytest.mark.parametrize("ending", ["", "_axis", "_axil"])
+def test_lint_is_clean_as_it_is_and_with_all_warnings_under_the_waivers(tmp_path, kind, ending):
+    core = ip_cores.core(kind)
+    sources = sorted({f"{core.name}.v", f"{core.name}{ending}.v"})
+    assert lint(core.write(tmp_path), *sources) == ""
+    assert lint(tmp_path, "-Wall", f"{core.name}.vlt", *sources) == ""
+    assert not any("lint_off" in core.files[source] for source in sources)
+
+
+def test_each_verilog_file_has_a_header_and_its_ports_in_order():
+    core = ip_cores.core("narrow")
+    channels = "awaddr awprot awvalid awready wdata wstrb wvalid wready bresp bvalid bready "
+    channels += "araddr arprot arvalid arready rdata rresp rvalid rready"
+    stream = [f"{side}_axis_{name}" for side in "sm" for name in ("tdata", "tvalid", "tready", "tlast")]
+    bare = "clk rst in_valid in_ready in_data in_warm out_valid out_ready out_data out_last out_status out_iterations"
+    expected = {
+        "": bare.split(),
+        "_axis": ["aclk", "aresetn", *stream],
+        "_axil": ["aclk", "aresetn", *(f"s_axi_{name}" for name in channels.split()), "irq"],
+    }
+    for ending, ports in expected.items():
+        header, listed = core.files[f"{core.name}{ending}.v"].split(");")[0].split(f"\nmodule {core.name}{ending}(")
+        assert f"{core.name}{ending}:" in header and f"design {core.layout.design_id:08X}" in header
+        assert re.findall(r"(\w+)(?: = \S+?)?,?$", listed, re.MULTILINE) == ports
+
+
+def test_the_testbench_calls_only_what_verilog_2005_has():
+    core = ip_cores.core("narrow")
+    portable = re.sub(r"`ifdef __ICARUS__.*?`else", "", core.files[f"{core.name}_tb.v"], flags=re.DOTALL)
+    assert set(re.findall(r"\$\w+", portable)) <= {"$display", "$finish", "$stop"}
 
 
 def test_hostile_text_stays_text_in_the_datasheet():
@@ -86,7 +120,7 @@ def test_the_testbench_can_fail(tmp_path, file, old, new, complaint):
     path.write_text(re.sub(old, new, path.read_text()))
     result = icarus(tmp_path, f"{core.name}_tb")
     assert result.returncode != 0
-    assert re.search(f"FAIL: .*{complaint}", result.stdout)
+    assert re.search(f"FAIL: .*{complaint}", result.stdout) and "PASS" not in result.stdout
 
 
 @needs_icarus
