@@ -19,6 +19,7 @@ from almforge.golden.units import encode
 from almforge.golden.vetting import LONGEST_FORMAT
 from almforge.problem.errors import InputError, shown
 from almforge.sim import formal
+from almforge.sim.systems import require_posix
 
 if TYPE_CHECKING:
     from almforge._core import Core
@@ -79,6 +80,8 @@ def read_request(source: str, bounds: Any, time_limit: Any, circuit: bool) -> Re
         if name in arithmetic.FORMATS:
             whole_number(int(value) if figures[name].is_integer() else value, 1, LONGEST_FORMAT, source, key)
     seconds = TIME_LIMIT if time_limit is None else _number(time_limit, 1e-3, _LONGEST_TIME_LIMIT, source, "time_limit")
+    if circuit:
+        require_posix("proving the circuit")
     return Request(figures, seconds, circuit)
 
 

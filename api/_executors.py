@@ -19,6 +19,9 @@ class _Pool(ProcessPoolExecutor):
     """Its workers never see Ctrl-C: they start within `submit`, and inherit the blocked signal."""
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        # Windows has no signal masks. There Ctrl-C ends each worker as a request to terminate would.
+        if not hasattr(signal, "pthread_sigmask"):
+            return super().submit(_until_terminated, function, *arguments, **keywords)
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
             return super().submit(_until_terminated, function, *arguments, **keywords)

@@ -1,6 +1,5 @@
 """Build products in the user's cache folder, each in a folder named by a hash of what it was made from."""
 
-import fcntl
 import hashlib
 import os
 import re
@@ -40,6 +39,9 @@ def fetch(key: str) -> Path | None:
 
 def fetch_or_make(key: str, make: Callable[[Path], None]) -> Path:
     """The entry, which `make` fills if it is missing. It appears whole or not at all, and a second maker waits."""
+    # Windows lacks it, and must get as far as the message that says so.
+    import fcntl
+
     if entry := fetch(key):
         return entry
     folder = cache_folder()

@@ -19,6 +19,7 @@ from cocotb_tools import config
 from almforge.golden.errors import ToolError
 from almforge.sim.link import DESCRIPTORS
 from almforge.sim.simulator import build_simulator
+from almforge.sim.systems import require_posix
 
 Progress = Callable[[str], None]
 
@@ -97,6 +98,7 @@ def open_bench(
 
     `cycles` is a guess at the work ahead, which decides whether optimising pays. `waves` gets a VCD trace.
     """
+    require_posix("simulating the Verilog")
     env = _environment(top, test_module)
     simulator = build_simulator(verilog, top, cycles=cycles, trace=waves is not None, progress=progress)
     with tempfile.TemporaryDirectory(prefix="almforge-") as folder:
