@@ -17,6 +17,7 @@ from almforge.boards.outputs import FAILED
 from almforge.golden.errors import ToolError
 from almforge.problem.errors import InputError
 from almforge.problem.table import Table
+from almforge.sim.systems import require_posix
 
 if TYPE_CHECKING:
     from almforge._core import Core
@@ -48,6 +49,7 @@ def build_settings(source: str, board: Any, seed: int | None, clock_mhz: float |
             flow.first_pll(flow.FAMILIES[target.chip.family], target.platform().default_clk_frequency / 1e6, clock_mhz)
         except BoardError as error:
             raise InputError(source, "clock", str(error)) from error
+    require_posix("a build, which simulates the Verilog first,")
     return BuildSettings(target, seed, clock_mhz, program)
 
 
@@ -67,7 +69,8 @@ def build(core: "Core", folder: Path, settings: BuildSettings, waves: PathLike |
     report["board"], shortfall = plain(asdict(built)), ""
     if built.timing_met is False:
         folder /= MISSED
-        shortfall = f"timing was missed, so there is no bitstream; see {folder}, and try --seed or a slower --clock"
+        shortfall = f"timing was missed, so there is no bitstream; see {folder}, and try --seed"
+        shortfall += " or a slower --clock" if built.hold_met else "; no slower clock mends a hold violation"
     name = built.bitstream
     report["board"]["bitstream_sha256"] = name and _digest(files[name])
     # The reports come last, and the old ones go first: no report ever stands beside another build's bitstream.

@@ -72,6 +72,11 @@ def _stock_platform(module: str, name: str) -> Any:
     return getattr(importlib.import_module(f"amaranth_boards.{module}"), name)()
 
 
+def is_stock(platform: Any, module: str) -> bool:
+    """Whether the platform is, or derives from, one in that module of amaranth-boards."""
+    return any(kind.__module__ == f"amaranth_boards.{module}" for kind in type(platform).__mro__)
+
+
 def _stock(name: str, title: str, device: str, module: str, platform: str) -> Board:
     chip = _chip(device)
     note = "; Vivado project, timing not checked" if chip.family == "xc7" else ""

@@ -14,7 +14,7 @@ from almforge.boards.ice40 import Ice40
 from almforge.boards.outputs import SOURCES, keep_failed_logs, publish
 from almforge.boards.programmer import program
 from almforge.boards.protocol import BAUD
-from almforge.boards.routing import route
+from almforge.boards.routing import explain_log, route
 from almforge.boards.tools import Progress, find_tool, run_tool, silent
 from almforge.boards.top import CORE_FILE, BoardTop, top_name
 from almforge.boards.xilinx import Series7
@@ -48,6 +48,7 @@ class Built:
     bitstream: str | None
     timing_met: bool | None
     notes: tuple[str, ...] = ()
+    hold_met: bool | None = None
 
 
 def build(
@@ -146,6 +147,10 @@ def _bitstream(family: RoutedFamily, space: Workspace, job: _Job, progress: Prog
         pll = pll_at_most(family.pll_settings(job.oscillator_mhz), fmax * (1 - CLOCK_MARGIN)) or pll
     used = routed.used
     missed = Built(job.board.name, fmax, pll.mhz, used.luts, used.dsps, used.brams, bitstream=None, timing_met=False)
+    missed = replace(missed, hold_met=routed.hold_met)
+    if not routed.hold_met:
+        note = f"Hold time is violated, at any clock: see {SOURCES}/{routed.log.name}. No bitstream is written."
+        return replace(missed, notes=(note,))
     if pll.mhz > fmax or not routed.oscillator_met:
         cause = f"routing allows {fmax:g} MHz" if pll.mhz > fmax else "the oscillator's own domain is too slow"
         note = f"Timing is missed at {pll.mhz:g} MHz: {cause}. No bitstream is written."
@@ -153,6 +158,7 @@ def _bitstream(family: RoutedFamily, space: Workspace, job: _Job, progress: Prog
 
     progress(f"Routing allows {fmax:g} MHz; packing the bitstream for {pll.mhz:.5g} MHz")
     family.set_pll(space, job.pll, pll)
+    explain_log(routed, job.pll.mhz, pll.mhz)
     packed = space.file(family.bitstream_suffix).name
     run_tool(space.commands[family.packer], space.folder, log="pack.log", outputs=[packed], progress=progress)
     return replace(missed, bitstream=identifier(job.design.name) + family.bitstream_suffix, timing_met=True)

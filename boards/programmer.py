@@ -6,10 +6,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from amaranth.build.run import LocalBuildProducts
 
-from almforge.boards.catalog import Board
+from almforge.boards.catalog import Board, is_stock
 from almforge.golden.errors import ToolError
 
 
@@ -19,7 +20,7 @@ def program(board: Board, bitstream: Path | str) -> None:
         raise ToolError(f"there is no bitstream at {bitstream}")
     try:
         with _output_as_errors():
-            board.platform().toolchain_program(LocalBuildProducts(bitstream.parent), bitstream.stem)
+            _load(board.platform(), bitstream)
     except subprocess.CalledProcessError as error:
         raise ToolError(
             f"the programmer failed with exit status {error.returncode}: is {board.name} plugged in?"
@@ -28,6 +29,16 @@ def program(board: Board, bitstream: Path | str) -> None:
         raise ToolError(f"programming {board.name} needs {error.filename}: {error.strerror}") from error
     except NotImplementedError as error:
         raise ToolError(f"the platform {board.name} names no programmer: load {bitstream} yourself") from error
+
+
+def _load(platform: Any, bitstream: Path) -> None:
+    try:
+        platform.toolchain_program(LocalBuildProducts(bitstream.parent), bitstream.stem)
+    except subprocess.CalledProcessError as error:
+        if not is_stock(platform, "ecpix5") or "ft2232" not in error.cmd:
+            raise
+        print("Loading through an FT2232 failed; trying the FT4232 of an ECPIX-5 r03", file=sys.stderr, flush=True)
+        subprocess.check_call([error.cmd[0], "-c", "ft4232", "-m", bitstream.absolute()])
 
 
 @contextmanager

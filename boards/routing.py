@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 from almforge.boards.family import RoutedFamily, Workspace
 from almforge.boards.tools import Progress, run_tool
@@ -26,7 +27,9 @@ class Routed:
     fmax_mhz: float
     # Whether the few cells on the board's own oscillator keep up with it.
     oscillator_met: bool
+    hold_met: bool
     used: Resources
+    log: Path
 
 
 class Watchdog:
@@ -65,6 +68,7 @@ def route(family: RoutedFamily, space: Workspace, *, seed: int, progress: Progre
         settings = dict(zip(options[::2], options[1::2], strict=True)) | {"--seed": str(seed + number)} | files
         # The platform's own options win, since nextpnr refuses one that is given twice.
         command = own + [word for option, value in settings.items() if option not in own for word in (option, value)]
+        # The clock is chosen after routing, so missing the aim is no failure. This also lets hold violations through.
         command += [] if "--timing-allow-fail" in own else ["--timing-allow-fail"]
         progress(f"Placing and routing with {family.router}" + (f", try {number + 1}" if number else ""))
         try:
@@ -73,11 +77,11 @@ def route(family: RoutedFamily, space: Workspace, *, seed: int, progress: Progre
         except Stuck:
             progress("The router is not converging")
         else:
-            return _read_report(family, space)
+            return _read_report(family, space, space.folder / log)
     raise ToolError(f"the router did not converge in {len(family.tries)} tries: use fewer multipliers, or another seed")
 
 
-def _read_report(family: RoutedFamily, space: Workspace) -> Routed:
+def _read_report(family: RoutedFamily, space: Workspace, log: Path) -> Routed:
     try:
         report = json.loads((space.folder / REPORT_FILE).read_text())
         oscillator = [clock for name, clock in report["fmax"].items() if "oscillator" in name]
@@ -86,4 +90,15 @@ def _read_report(family: RoutedFamily, space: Workspace) -> Routed:
         used = family.used(report["utilization"])
     except (ValueError, KeyError) as error:
         raise ToolError(f"nextpnr's report lacks the core's clock or the cells used: {error!r}") from error
-    return Routed(min(core_mhz, family.multiplier_limit_mhz(space)), oscillator_met, used)
+    # The report does not list hold violations.
+    hold_met = b"Hold/min time violation" not in log.read_bytes()
+    return Routed(min(core_mhz, family.multiplier_limit_mhz(space)), oscillator_met, hold_met, used, log)
+
+
+def explain_log(routed: Routed, aim_mhz: float, clock_mhz: float) -> None:
+    """For a build that meets its timing, though nextpnr's own verdict may be FAIL."""
+    with routed.log.open("a") as log:
+        log.write(
+            f"\nalmforge: PASS and FAIL above are against {aim_mhz:.5g} MHz, which was only the aim for placement and "
+            f"routing.\nalmforge: The PLL was then set to {clock_mhz:.5g} MHz, at which timing is met.\n"
+        )

@@ -9,6 +9,7 @@ from amaranth.lib import cdc, io, wiring
 from amaranth.lib.wiring import In
 
 from almforge.boards.bridge import PINS, Bridge
+from almforge.boards.catalog import is_stock
 from almforge.boards.family import Family, Pll
 from almforge.boards.uart import TICKS_PER_BIT
 from almforge.golden.design import Design
@@ -60,7 +61,22 @@ class BoardTop(Elaboratable):
         with suppress(ResourceError):
             m.submodules.led_pad = led = io.Buffer("o", platform.request("led", 0, dir="-"))
             m.d.comb += led.o.eq(bridge.busy)
+        if is_stock(platform, "ulx3s"):
+            _hold_esp32_gpio0_high(m, platform)
         return m
+
+
+def _hold_esp32_gpio0_high(m: Module, platform: Any) -> None:
+    """Left low, it makes some stock firmware of the ULX3S load its own bitstream within seconds.
+
+    It is L2 up to board version 3.0.8, and F1 from 3.1.6. The platform knows the older boards, where F1 is the ESP32's
+    enable, which idles high. So one bitstream drives both.
+    """
+    # The user's own variant may have taken the ESP32 out.
+    with suppress(ResourceError):
+        esp32 = platform.request("esp32", 0, dir="-")
+        m.submodules.esp32_pads = pads = io.Buffer("o", esp32.gpio0 + esp32.en)
+        m.d.comb += pads.o.eq(0b11)
 
 
 class _SimulatedTop(wiring.Component):
@@ -88,8 +104,9 @@ def simulated_top(design: Design, *, core: str | None = None) -> dict[str, Any]:
     `core` is Verilog to use in place of the design's own.
     """
     name = top_name(design)
+    top = to_verilog(_SimulatedTop(design), name, "the UART bridge around the core, for simulation")
     return {
-        "verilog": {CORE_FILE: core or core_verilog(design), "top.v": to_verilog(_SimulatedTop(design), name)},
+        "verilog": {CORE_FILE: core or core_verilog(design), "top.v": top},
         "top": name,
         "clocks": {"clk": _SIMULATED_CLOCK_NS, "oscillator": _SIMULATED_OSCILLATOR_NS},
         "bit_ns": _SIMULATED_OSCILLATOR_NS * TICKS_PER_BIT,

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -198,6 +199,22 @@ def test_missed_timing_leaves_no_bitstream_and_spares_the_users_files(mock_flow,
     assert not (tmp_path / "tiny.bit").exists() and all(path.exists() for path in own)
 
 
+def test_a_hold_violation_leaves_no_bitstream(mock_flow, tmp_path):
+    warning = "Warning: Hold/min time violation for clock 'posedge $glbnet$clk':"
+    mock_flow("NEXTPNR_ECP5", f"{WORKING_TOOLS['NEXTPNR_ECP5']}print({warning!r})")
+    built = build(TINY, ULX3S, tmp_path)
+    assert (built.timing_met, built.bitstream) == (False, None) and "Hold time" in built.notes[0]
+    assert not list(tmp_path.glob("*.bit"))
+
+
+def test_the_log_of_a_good_build_explains_nextpnrs_fail(mock_flow, tmp_path):
+    mock_flow("NEXTPNR_ECP5", WORKING_TOOLS["NEXTPNR_ECP5"] + "print('Warning: 111.00 MHz (FAIL at 125.00 MHz)')")
+    built, log = build(TINY, ULX3S, tmp_path), tmp_path / "board/nextpnr-1.log"
+    assert re.search(rf"FAIL at 125.*only the aim.* {built.clock_mhz:.5g} MHz, at which", log.read_text(), re.DOTALL)
+    build(TINY, ULX3S, tmp_path, clock_mhz=125)
+    assert "timing is met" not in log.read_text()
+
+
 @pytest.mark.parametrize("variable", WORKING_TOOLS)
 @pytest.mark.parametrize(
     ("body", "message"),
@@ -275,6 +292,33 @@ def test_the_programmer_gets_the_bitstream(mock_tool, tmp_path, monkeypatch, cap
     monkeypatch.setenv("OPENFPGALOADER", str(tmp_path / "absent"))
     with pytest.raises(ToolError, match=r"needs .*absent"):
         program(ULX3S, bitstream)
+
+
+@pytest.mark.parametrize("cable", ["ft2232", "ft4232", "none"])
+def test_an_ecpix5_is_found_with_either_usb_chip(mock_tool, tmp_path, capfd, cable):
+    bitstream = tmp_path / "my core.bit"
+    bitstream.write_text("the bits")
+    mock_tool("OPENFPGALOADER", f"print(open(sys.argv[-1]).read()) if {cable!r} in sys.argv else sys.exit(1)")
+    with pytest.raises(ToolError, match="plugged in") if cable == "none" else nullcontext():
+        program(BOARDS["ecpix5-85f"], bitstream)
+    assert capfd.readouterr().err.count("the bits") == (cable != "none")
+
+
+@pytest.mark.parametrize("board", ["ulx3s-85f", "amaranth_boards.ulx3s:ULX3S_12F_Platform"])
+def test_a_ulx3s_drives_the_esp32s_gpio0_high_on_every_version(mock_flow, monkeypatch, tmp_path, board):
+    board = find_board(board)
+    prepare(TINY, board, first_pll(FAMILIES["ecp5"], 25), tmp_path)
+    monkeypatch.delenv("YOSYS")
+    script = "read_rtlil tiny_board.il; proc; flatten; opt; write_json top.json"
+    tools.run_tool(["yosys", "-p", script], tmp_path, log="yosys.log", outputs=["top.json"])
+    top = json.loads((tmp_path / "top.json").read_text())["modules"]["tiny_board"]
+    pads = [cell["connections"] for cell in top["cells"].values() if cell["type"] == "OBZ"]
+    driven = {pad["O"][0]: pad["I"] + pad["T"] for pad in pads}
+    sites = {
+        site: port for port, site in re.findall(r'COMP "(\w+)" SITE "(\w+)"', (tmp_path / "tiny_board.lpf").read_text())
+    }
+    assert [driven[top["ports"][sites[site]]["bits"][0]] for site in ("L2", "F1")] == [["1", "0"]] * 2
+    assert not {"K3", "N4", "L1", "N3"} & sites.keys()
 
 
 def test_a_design_that_cannot_fit_is_refused_with_what_would(tmp_path):
