@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from linting import lint
 from random_designs import random_design, random_words
 
 from almforge.golden.design import Array
@@ -62,6 +63,11 @@ def test_every_replica_is_a_register_with_keep_on_its_signal_and_its_process(ver
         assert set(re.findall(rf"{keep} (?:output )?reg .*?(replica_\w+)", module)) == replicas
         assert set(re.findall(rf"{keep} always @\(posedge clk\) (\w+)", module)) == replicas
     assert "replica_operand" in verilog and "replica_load" in verilog
+
+
+def test_a_core_with_tables_and_split_products_lints(verilog, tmp_path):
+    (tmp_path / "core.v").write_text(verilog)
+    assert lint(tmp_path, "core.v") == ""
 
 
 def test_nets_have_names(verilog):
