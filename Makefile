@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := api problem golden analysis analysis/certified analysis/proofs hw sim boards
+PACKAGES := $(shell find api problem golden analysis hw sim boards -type d ! -name __pycache__)
 
 .PHONY: demo test bench install
 

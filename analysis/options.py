@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from almforge.golden.design import Design
-from almforge.golden.resources import Device
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.resources import Device
 
 DEFAULT_TOLERANCE = 1e-3
 
@@ -48,7 +48,7 @@ class Guarantee:
 
 @dataclass(frozen=True)
 class Outcome:
-    design: Design
+    design: FirstOrderDesign
     guarantees: tuple[Guarantee, ...]
     # The settings that won and what the checks saw, as JSON data for reports.
     method: dict[str, str | int | float] = field(default_factory=dict)

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from almforge.analysis.first_order.overshoot import CLAIM, bounds_guarantee
 from almforge.analysis.options import Guarantee, Outcome
-from almforge.analysis.overshoot import CLAIM, bounds_guarantee
 from almforge.problem.form import StandardForm
 
 _NO_PARALLEL_ROWS = ", and that no hard row was written as a multiple of another, fixed variables aside"

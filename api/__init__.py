@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from almforge._problems import MPC, Problem, from_cvxpy, load
     from almforge._results import Build, Solution, Verification
     from almforge.analysis.options import NoDesign
-    from almforge.golden.errors import ToolError
+    from almforge.golden.support.errors import ToolError
     from almforge.problem.errors import Infeasible, InputError, InputWarning
 
 __all__ = [
@@ -41,7 +41,7 @@ _HOMES = {
     "_problems": ("MPC", "Problem", "from_cvxpy", "load"),
     "_results": ("Build", "Solution", "Verification"),
     "analysis.options": ("NoDesign",),
-    "golden.errors": ("ToolError",),
+    "golden.support.errors": ("ToolError",),
     "problem.errors": ("Infeasible", "InputError", "InputWarning"),
 }
 

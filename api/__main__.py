@@ -1,4 +1,4 @@
-from almforge._cli import main
+from almforge._cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -7,14 +7,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from almforge._files import PathLike, json_text, plain, publish
 from almforge._options import LARGEST_SEED, find_board, whole_number
-from almforge._page import Page
+from almforge._report.page import Page
 from almforge._results import Build
+from almforge._store.files import PathLike, json_text, plain, publish
 from almforge.boards import flow
 from almforge.boards.catalog import Board, BoardError
 from almforge.boards.outputs import FAILED
-from almforge.golden.errors import ToolError
+from almforge.golden.support.errors import ToolError
 from almforge.problem.errors import InputError
 from almforge.problem.table import Table
 from almforge.sim.systems import require_posix

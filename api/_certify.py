@@ -7,16 +7,16 @@ from dataclasses import asdict, dataclass, field
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from almforge._cli import Reply
+from almforge._cli.main import Reply
 from almforge._options import assignments, one_of, whole_number
-from almforge._summary import counted, labelled, table
-from almforge.analysis.draws import draw
+from almforge._report.summary import counted, labelled, table
 from almforge.analysis.options import Progress
-from almforge.analysis.proofs import accuracy, arithmetic
-from almforge.analysis.proofs.sizes import SIZES
+from almforge.analysis.reference.draws import draw
+from almforge.analysis.smt import accuracy, arithmetic
+from almforge.analysis.smt.sizes import SIZES
 from almforge.golden.checks import Check
+from almforge.golden.first_order.vetting import LONGEST_FORMAT
 from almforge.golden.units import encode
-from almforge.golden.vetting import LONGEST_FORMAT
 from almforge.problem.errors import InputError, shown
 from almforge.sim import formal
 from almforge.sim.systems import require_posix
@@ -116,7 +116,7 @@ def certify(core: "Core", request: Request) -> Certificate:
 
 
 def command(arguments: Namespace, progress: Progress) -> Reply:
-    from almforge._job import read_job
+    from almforge._cli.job import read_job
 
     job = read_job(arguments, doubtful=True)
     given = assignments(arguments.bound, job.form.source, "--bound")

@@ -9,13 +9,13 @@ import numpy as np
 
 from almforge._options import whole_number
 from almforge._results import Solution, named_places
-from almforge._saved import Saved
 from almforge._solving import error_shares, solutions
-from almforge.analysis.draws import draw
+from almforge._store.saved import Saved
 from almforge.analysis.options import Progress
-from almforge.analysis.reference import solve_reference
-from almforge.golden import model
-from almforge.golden.design import Design, Status
+from almforge.analysis.reference.draws import draw
+from almforge.analysis.reference.optima import solve_reference
+from almforge.golden.first_order import model
+from almforge.golden.first_order.design import FirstOrderDesign, Status
 from almforge.golden.formats import Words
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError
@@ -131,7 +131,9 @@ def _lively_start(plant: _Plant, schedule: Floats) -> Floats:
 
 
 @contextmanager
-def _solver(design: Design, engine: str, warm: bool, progress: Progress) -> Iterator[Callable[[Words], model.Results]]:
+def _solver(
+    design: FirstOrderDesign, engine: str, warm: bool, progress: Progress
+) -> Iterator[Callable[[Words], model.Results]]:
     """One solve at a time, on a core that keeps its state between them."""
     if engine == "rtl":
         from almforge.sim.cosim import running_core

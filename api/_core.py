@@ -5,19 +5,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from almforge import _report, _solving
-from almforge._cache import cached_outcome
-from almforge._files import PathLike, check_waves, check_writable, publish
+from almforge import _solving
 from almforge._options import MOST_SOLVES, find_board, one_of, overridden, requested, whole_number
 from almforge._problems import Problem
+from almforge._report import data as _report
+from almforge._report.summary import design_summary
 from almforge._results import Build, Solution, Verification
-from almforge._saved import FILE_NAME, Saved, read_saved, saved_text
-from almforge._summary import design_summary
-from almforge.analysis.draws import draw
+from almforge._store.cache import cached_outcome
+from almforge._store.files import PathLike, check_waves, check_writable, publish
+from almforge._store.saved import FILE_NAME, Saved, read_saved, saved_text
 from almforge.analysis.options import Progress
+from almforge.analysis.reference.draws import draw
 from almforge.boards.catalog import BOARDS, Board
-from almforge.golden import model
-from almforge.golden.design import Status
+from almforge.golden.first_order import model
+from almforge.golden.first_order.design import Status
 from almforge.golden.formats import Words
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError, shown
@@ -185,7 +186,7 @@ class Core:
 
     def component(self) -> "Component":
         """The bare core as an Amaranth component, with the ports of its Verilog."""
-        from almforge.hw.core import SolverCore
+        from almforge.hw.first_order.core import SolverCore
 
         return SolverCore(self._design)
 
@@ -202,7 +203,7 @@ class Core:
         return encode(self._design, draw(self._form, count, _SEED))
 
     def _ip_files(self) -> dict[str, str]:
-        from almforge.hw.ip import ip_files
+        from almforge.hw.ip.folder import ip_files
 
         self._progress("Writing the Verilog")
         words = self._draw_words(TEST_VECTORS if self._form.inputs.names else 1)

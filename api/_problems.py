@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from almforge._files import PathLike
+from almforge._store.files import PathLike
 from almforge.problem.errors import InputError, shown
 from almforge.problem.form import StandardForm
 from almforge.problem.load import load as load_form

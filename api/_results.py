@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from almforge._summary import design_summary
+from almforge._report.summary import design_summary
 from almforge.problem.errors import suggestion
 from almforge.problem.form import Floats
 

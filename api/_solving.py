@@ -7,8 +7,8 @@ import numpy as np
 
 from almforge._results import Solution, StatusName
 from almforge.analysis.options import Progress
-from almforge.golden import model
-from almforge.golden.design import Design, Status
+from almforge.golden.first_order import model
+from almforge.golden.first_order.design import FirstOrderDesign, Status
 from almforge.golden.formats import Words
 from almforge.golden.units import decode
 from almforge.problem.errors import InputError, shown
@@ -64,7 +64,7 @@ def one_instance(form: StandardForm, instance: Any, source: str) -> Floats:
 
 
 def run(
-    design: Design, words: Words, *, engine: str, port: str | None, warm: bool, progress: Progress
+    design: FirstOrderDesign, words: Words, *, engine: str, port: str | None, warm: bool, progress: Progress
 ) -> list[model.Results]:
     """The instances in order, as one or more batches of results."""
     wishes = [warm] * len(words)
@@ -88,7 +88,7 @@ def run(
     return batches
 
 
-def returned(form: StandardForm, design: Design, thetas: Floats, words: Words) -> Floats:
+def returned(form: StandardForm, design: FirstOrderDesign, thetas: Floats, words: Words) -> Floats:
     """Output words in the user's units, inside the bounds that hold at each instance's clamped inputs."""
     clamped = np.clip(thetas, form.inputs.low, form.inputs.high)
     return np.clip(decode(design, words), form.outputs.lower.at(clamped), form.outputs.upper.at(clamped))
@@ -98,7 +98,9 @@ def status_name(status: int) -> StatusName:
     return cast(StatusName, Status(int(status)).name.lower())
 
 
-def solutions(form: StandardForm, design: Design, thetas: Floats, batches: list[model.Results]) -> list[Solution]:
+def solutions(
+    form: StandardForm, design: FirstOrderDesign, thetas: Floats, batches: list[model.Results]
+) -> list[Solution]:
     found: list[Solution] = []
     for results in batches:
         values = returned(form, design, thetas[len(found) : len(found) + len(results.status)], results.words)

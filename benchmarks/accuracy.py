@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 import almforge
-from almforge.analysis.draws import mixtures
-from almforge.analysis.reference import Optima, solve_reference
+from almforge.analysis.reference.draws import mixtures
+from almforge.analysis.reference.optima import Optima, solve_reference
 from almforge.problem.form import StandardForm
 from benchmarks.common import BOARD, OTHER_PLANTS, STANDARD, allowed_error, entrant, header, judge, row, word_lengths
 

@@ -9,21 +9,21 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from tests.netlists import netlist_top
 
-from almforge.analysis.draws import draw
+from almforge.analysis.first_order.fast.search import choose_design
 from almforge.analysis.options import Options
-from almforge.analysis.search import choose_design
+from almforge.analysis.reference.draws import draw
 from almforge.boards.catalog import BOARDS, Board, find_board
 from almforge.boards.flow import build
 from almforge.boards.host import solve_on_port
 from almforge.boards.tools import silent
-from almforge.golden.design import Design
-from almforge.golden.model import solve
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.model import solve
 from almforge.golden.units import encode
 from almforge.problem.form import StandardForm
 from almforge.problem.load import load
 from almforge.sim.emulator import emulate
-from tests.netlists import netlist_top
 
 PROBLEM = Path(__file__).parent.parent / "examples" / "three_masses.toml"
 MULTIPLIERS = 8
@@ -51,7 +51,7 @@ def main(names: Sequence[str] = ()) -> None:
         raise SystemExit("a board missed timing, or a netlist differs from the model")
 
 
-def netlist_mismatches(form: StandardForm, design: Design, board: Board) -> int:
+def netlist_mismatches(form: StandardForm, design: FirstOrderDesign, board: Board) -> int:
     words = encode(design, draw(form, NETLIST_SOLVES, 1))
     with tempfile.TemporaryDirectory() as folder:
         top, _ = netlist_top(design, board, Path(folder))

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Literal
 
 import almforge
-from almforge.analysis.proofs.prover import Prover
-from almforge.analysis.proofs.truncated import TruncatedPgm, certify_truncated, inner_product_error
+from almforge.analysis.smt.prover import Prover
+from almforge.analysis.smt.truncated import TruncatedPgm, certify_truncated, inner_product_error
 from almforge.golden.formats import Format
 from almforge.problem.load import load
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import almforge
-from almforge.hw.names import identifier
+from almforge.hw.lib.names import identifier
 from almforge.hw.verilog import core_verilog
 from almforge.problem.form import Floats
 from almforge.problem.instances import read_instances
@@ -24,7 +24,7 @@ STANDARD = ("masses", "masses_bounded", "ball_on_plate", "three_masses", "lipmwa
 OTHER_PLANTS = ("cart_pendulum", "motor_drive", "piezo_stage", "tanks")
 
 # The benchmarks take their independent models from the tests.
-sys.path.insert(0, str(ROOT / "tests"))
+sys.path.insert(0, str(ROOT / "tests" / "support"))
 
 
 def testsets() -> Path | None:

@@ -27,7 +27,7 @@ import scipy.io
 import scipy.sparse
 
 import almforge
-from almforge._saved import digest, read_saved
+from almforge._store.saved import digest, read_saved
 from almforge.problem.errors import Infeasible, InputError, InputWarning
 from almforge.problem.form import StandardForm
 from almforge.problem.instances import read_instances

@@ -10,9 +10,9 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import almforge
-from almforge.analysis.draws import draw
-from almforge.golden.resources import estimate
-from almforge.golden.schedule import timing
+from almforge.analysis.reference.draws import draw
+from almforge.golden.first_order.resources import estimate
+from almforge.golden.first_order.schedule import timing
 from benchmarks.common import EXAMPLES, example, header, row, word_lengths
 
 # Masses in the chain, and the horizon.

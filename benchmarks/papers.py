@@ -14,27 +14,27 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from tests.certified_search import METHODS, achieved, broken, shortest_fit, trial, without_early_exit
 
-from almforge.analysis.certified.balls import Unproved
-from almforge.analysis.certified.fitting import Fit, fit
-from almforge.analysis.certified.outer import AVERAGE
-from almforge.analysis.certified.proof import prove
-from almforge.analysis.certified.study import Study
+from almforge.analysis.first_order.certified.proof.intervals import Unproved
+from almforge.analysis.first_order.certified.proof.outer import AVERAGE
+from almforge.analysis.first_order.certified.proof.prove import prove
+from almforge.analysis.first_order.certified.search.fitting import Fit, fit
+from almforge.analysis.first_order.certified.search.study import Study
+from almforge.analysis.first_order.fast.search import choose_design
+from almforge.analysis.first_order.plan import VARIABLES
 from almforge.analysis.options import Method, Options
-from almforge.analysis.plan import VARIABLES
-from almforge.analysis.reference import Optima, in_user_units, solve_scaled, well_scaled
-from almforge.analysis.search import choose_design
-from almforge.golden.design import Status
-from almforge.golden.machine import Machine
-from almforge.golden.model import Results, solve
-from almforge.golden.schedule import multipliers, timing
+from almforge.analysis.reference.optima import Optima, in_user_units, solve_scaled, well_scaled
+from almforge.golden.first_order.design import Status
+from almforge.golden.first_order.machine import Machine
+from almforge.golden.first_order.model import Results, solve
+from almforge.golden.first_order.schedule import multipliers, timing
 from almforge.golden.units import decode, encode
 from almforge.problem.form import Floats, StandardForm
 from almforge.problem.instances import read_instances
 from almforge.problem.load import load
 from almforge.problem.mpc import mpc_form
 from benchmarks.common import EXAMPLES, ROOT, header, row
-from tests.certified_search import METHODS, achieved, broken, shortest_fit, trial, without_early_exit
 
 ACCURACIES = (1.0, 0.1, 0.01)
 # Fraction and word bits at each accuracy, from Zhang and Zavlanos.

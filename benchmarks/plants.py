@@ -7,20 +7,22 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import almforge
+from almforge.analysis.first_order.fast.search import search_fast
+from almforge.analysis.first_order.fast.word_lengths import Finished
 from almforge.analysis.options import Options
-from almforge.analysis.search import search_fast
-from almforge.analysis.words import Finished
-from almforge.golden.design import Design, Status
-from almforge.golden.model import solve, solve_in_turn
+from almforge.golden.first_order.design import FirstOrderDesign, Status
+from almforge.golden.first_order.model import solve, solve_in_turn
 from almforge.golden.units import decode, encode
 from benchmarks.common import allowed_error, header, row, testsets
 
 
-def from_zero(finished: Finished) -> Design:
+def from_zero(finished: Finished) -> FirstOrderDesign:
     """The same core, but with 0 for its first iterate."""
     plan = finished.core.plan
-    starts = tuple(replace(phase, matrices={}, bias=np.zeros_like(phase.bias)) for phase in plan.twin.cold_start)
-    plan = replace(plan, twin=replace(plan.twin, cold_start=starts))
+    starts = tuple(
+        replace(phase, matrices={}, bias=np.zeros_like(phase.bias)) for phase in plan.float_design.cold_start
+    )
+    plan = replace(plan, float_design=replace(plan.float_design, cold_start=starts))
     return finished.recipe.core(plan, finished.core.design.iteration_limit).design
 
 

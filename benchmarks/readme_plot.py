@@ -7,7 +7,7 @@ from pathlib import Path
 
 import almforge
 from almforge._closed_loop import settling_steps
-from almforge._plots import closed_loop_picture
+from almforge._report.plots import closed_loop_picture
 
 ROOT = Path(__file__).parent.parent
 

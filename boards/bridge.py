@@ -10,10 +10,10 @@ from amaranth.lib.wiring import In, Out
 from almforge.boards.frames import ReplyWriter, RequestReader
 from almforge.boards.protocol import TICKET_BITS
 from almforge.boards.uart import Pacer, Receiver, Transmitter
-from almforge.golden.design import Design
-from almforge.golden.schedule import timing
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.schedule import timing
 from almforge.golden.storage import design_id
-from almforge.hw.names import identifier
+from almforge.hw.lib.names import identifier
 
 PINS = {"rx": In(1, init=1), "tx": Out(1, init=1), "busy": Out(1)}
 
@@ -25,7 +25,7 @@ class BufferedCore(wiring.Component):
     then hold until the next start. `out_word` follows `out_address` in two cycles.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: FirstOrderDesign) -> None:
         self._design = design
         longest = max(int(timing(design).cycles(design.iteration_limit, warm=warm)) for warm in (False, True))
         super().__init__(
@@ -111,7 +111,7 @@ class Bridge(wiring.Component):
     end of its reply `busy` is high and `rx` is ignored. Domain `oscillator` sets the bit rate; all else is in `sync`.
     """
 
-    def __init__(self, design: Design, *, oscillator_hz: float, baud: float) -> None:
+    def __init__(self, design: FirstOrderDesign, *, oscillator_hz: float, baud: float) -> None:
         self._design, self._oscillator_hz, self._baud = design, oscillator_hz, baud
         super().__init__(PINS)
 

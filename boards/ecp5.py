@@ -11,7 +11,7 @@ from amaranth.lib import io
 
 from almforge.boards.family import Pll, RoutedFamily, Workspace, netlist_cells
 from almforge.boards.floorplan import fix_sites
-from almforge.golden.errors import ToolError
+from almforge.golden.support.errors import ToolError
 
 # The limits of Project Trellis' ecppll, but for the phase detector, which it lets go down to 3.125 MHz.
 _DETECTOR_MHZ = (10, 400)

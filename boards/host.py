@@ -11,11 +11,11 @@ import serial
 
 from almforge.boards.protocol import BAUD, END, QUERY, Packets, Reply, next_ticket, parse_reply
 from almforge.boards.tools import Progress, silent
-from almforge.golden.design import Design
-from almforge.golden.errors import ToolError
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.model import Results
+from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
-from almforge.golden.model import Results
-from almforge.golden.schedule import timing
+from almforge.golden.support.errors import ToolError
 
 TIMEOUT_SECONDS = 5.0
 _RETRY_SECONDS = 0.25
@@ -36,7 +36,7 @@ class Link:
     cold, as it is after a reset. `retries` counts the frames that were sent again.
     """
 
-    def __init__(self, design: Design, port: Any, *, timeout: float = TIMEOUT_SECONDS) -> None:
+    def __init__(self, design: FirstOrderDesign, port: Any, *, timeout: float = TIMEOUT_SECONDS) -> None:
         self.retries, self.outputs = 0, len(design.outputs)
         self._design, self._port = design, port
         self._patience = timeout + _CYCLE_SECONDS * int(timing(design).cycles(design.iteration_limit))
@@ -109,7 +109,7 @@ class Link:
 
 
 def solve_on_port(
-    design: Design,
+    design: FirstOrderDesign,
     port: str,
     words: Words,
     warm: Sequence[bool],

@@ -11,7 +11,7 @@ from amaranth.lib import io
 from almforge.boards.family import Pll, RoutedFamily, Workspace, netlist_cells
 from almforge.boards.paths import read_sdf
 from almforge.boards.tools import run_tool
-from almforge.golden.errors import ToolError
+from almforge.golden.support.errors import ToolError
 
 # The limits of Project IceStorm's icepll.
 _DETECTOR_MHZ = (10, 133)

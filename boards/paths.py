@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from graphlib import TopologicalSorter
 
-from almforge.golden.errors import ToolError
+from almforge.golden.support.errors import ToolError
 
 # A cell's name and one of its ports.
 Pin = tuple[str, str]

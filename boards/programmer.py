@@ -11,7 +11,7 @@ from typing import Any
 from amaranth.build.run import LocalBuildProducts
 
 from almforge.boards.catalog import Board, is_stock
-from almforge.golden.errors import ToolError
+from almforge.golden.support.errors import ToolError
 
 
 def program(board: Board, bitstream: Path | str) -> None:

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from almforge.golden.design import Design
+from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.storage import design_id
 
 BAUD = 115_200
@@ -61,7 +61,7 @@ def unpack(data: bytes) -> int:
 class Packets:
     """The frames of one design."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: FirstOrderDesign) -> None:
         self.design_id = design_id(design)
         self._input_bits = design.input_bits
         self._output_bits = design.formats.operand.bits

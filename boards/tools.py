@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from almforge.golden.errors import ToolError
+from almforge.golden.support.errors import ToolError
 
 Progress = Callable[[str], None]
 

@@ -10,20 +10,20 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from almforge.golden.design import Design
+from almforge.golden.first_order.design import FirstOrderDesign
 
 
-def design_to_json(design: Design) -> dict[str, Any]:
+def design_to_json(design: FirstOrderDesign) -> dict[str, Any]:
     return dict(_plain(design))
 
 
-def design_from_json(data: Any) -> Design:
+def design_from_json(data: Any) -> FirstOrderDesign:
     """Raises ValueError, naming the key, for data of another shape."""
-    design: Design = typed(Design, data, "design")
+    design: FirstOrderDesign = typed(FirstOrderDesign, data, "design")
     return design
 
 
-def design_id(design: Design) -> int:
+def design_id(design: FirstOrderDesign) -> int:
     """32 bits that tell one design from another."""
     text = json.dumps(design_to_json(design), sort_keys=True)
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "big")

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from almforge.golden.arithmetic import is_exact
-from almforge.golden.design import Design
+from almforge.golden.first_order.arithmetic import is_exact
+from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.formats import Words
 
 
-def encode(design: Design, theta: Words) -> Words:
+def encode(design: FirstOrderDesign, theta: Words) -> Words:
     """Input words for a batch of run-time inputs. What is out of range stays so, by one step."""
     padded = np.hstack([theta, np.zeros((len(theta), 1))])
     source = [-1 if word.source is None else word.source for word in design.inputs]
@@ -20,7 +20,7 @@ def encode(design: Design, theta: Words) -> Words:
     return np.clip(words, low - 1, high + 1)
 
 
-def decode(design: Design, words: Words) -> Words:
+def decode(design: FirstOrderDesign, words: Words) -> Words:
     """The returned variables for a batch of output words."""
     center, step = np.array([(word.center, word.step) for word in design.outputs]).T
     low = [-np.inf if word.low is None else word.low for word in design.outputs]

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from almforge.golden.errors import ToolError
-from almforge.golden.folders import cache_root
+from almforge.golden.support.errors import ToolError
+from almforge.golden.support.folders import cache_root
 
 SIZE_LIMIT = 1 << 30
 # Another process may still be running what it fetched this many seconds ago.

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from almforge.golden.checks import Check
-from almforge.golden.design import Design
-from almforge.hw import block_properties, core_properties
-from almforge.hw.names import identifier
-from almforge.hw.properties import Assertion, Monitor
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.hw.first_order import block_properties, core_properties
+from almforge.hw.lib.names import identifier
+from almforge.hw.lib.properties import Assertion, Monitor
 from almforge.hw.verilog import core_verilog
 from almforge.sim.proof_files import Subject
 from almforge.sim.sby import Run, Sby
@@ -23,13 +23,13 @@ MONITORS = {
 }
 
 
-def circuit_bounds(design: Design) -> dict[str, int]:
+def circuit_bounds(design: FirstOrderDesign) -> dict[str, int]:
     """By check, for those that apply to the design."""
     return block_properties.block_bits(design) | core_properties.core_bounds(design)
 
 
 def check_circuit(
-    design: Design, *, seconds: float, progress: Callable[[str], None], verilog: str | None = None
+    design: FirstOrderDesign, *, seconds: float, progress: Callable[[str], None], verilog: str | None = None
 ) -> list[Check]:
     """`seconds` limits each run of SymbiYosys. `verilog` stands in for the emitted text."""
     progress("Writing the Verilog")

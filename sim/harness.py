@@ -1,25 +1,25 @@
 """The Verilog around the core in its bench. It gives every core the same ports, and logs iterates to a file."""
 
-from almforge.golden.design import Design, Kind
-from almforge.hw.names import identifier
+from almforge.golden.first_order.design import FirstOrderDesign, Kind
+from almforge.hw.lib.names import identifier
 
 # No identifier of a design has two underscores in a row, and no part of a core is named thus.
 TOP = "almforge__core_bench"
 ITERATES_FILE = "iterates.txt"
 
 
-def traced_signals(design: Design) -> list[tuple[int, str]]:
+def traced_signals(design: FirstOrderDesign) -> list[tuple[int, str]]:
     """What the core shows of each iteration, as (block index, signal)."""
     signals = []
     for index, block in enumerate(design.blocks):
         if block.kind is not Kind.OUTPUT:
             signals.append((index, "operand"))
-        if block.kind in (Kind.ROW, Kind.REFLECTED):
+        if block.kind in (Kind.ROW, Kind.ADMM_ROW):
             signals.append((index, "multiplier"))
     return signals
 
 
-def harness_verilog(design: Design, *, iterates: bool) -> str:
+def harness_verilog(design: FirstOrderDesign, *, iterates: bool) -> str:
     """While `tracing` is high, each group of elements adds a line: its place in `traced_signals`, then hex words."""
     ports = {
         "input": {"clk": 1, "rst": 1, "in_valid": 1, "in_data": design.input_bits, "in_warm": 1, "out_ready": 1},
@@ -50,7 +50,7 @@ def harness_verilog(design: Design, *, iterates: bool) -> str:
     )
 
 
-def _log(design: Design, place: int, block: int, signal: str) -> str:
+def _log(design: FirstOrderDesign, place: int, block: int, signal: str) -> str:
     bits, units = getattr(design.formats, signal).bits, design.array.units
     words = ", ".join(f"core.trace{block}_{signal}[{unit * bits} +: {bits}]" for unit in range(units))
     return f'    if (core.trace{block}_valid) $fdisplay(log, "{place}{" %h" * units}", {words});'

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from almforge.hw.properties import MODULE, Assertion, Monitor
+from almforge.hw.lib.properties import MODULE, Assertion, Monitor
 
 _TOP = "almforge__proof"
 

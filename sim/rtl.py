@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from almforge.golden.design import Design
-from almforge.golden.errors import ToolError
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.model import Results
+from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
-from almforge.golden.model import Results
-from almforge.golden.schedule import timing
-from almforge.hw.names import identifier
+from almforge.golden.support.errors import ToolError
+from almforge.hw.lib.names import identifier
 from almforge.hw.verilog import core_verilog
 from almforge.sim.harness import ITERATES_FILE, TOP, harness_verilog
 from almforge.sim.runner import Bench, Progress, open_bench, silent
@@ -57,7 +57,7 @@ class Seen:
 class RunningCore:
     """A simulated core that keeps its state from one call to the next."""
 
-    def __init__(self, design: Design, bench: Bench, progress: Progress) -> None:
+    def __init__(self, design: FirstOrderDesign, bench: Bench, progress: Progress) -> None:
         self._design, self._bench, self._progress = design, bench, progress
         self._log_position = 0
         slowest = max(timing(design).cycles(design.iteration_limit, warm=warm) for warm in (False, True))
@@ -97,14 +97,14 @@ def is_milestone(done: int, total: int) -> bool:
     return 4 * done // total > 4 * (done - 1) // total
 
 
-def core_files(design: Design, verilog: Verilog | None) -> Mapping[str, str]:
+def core_files(design: FirstOrderDesign, verilog: Verilog | None) -> Mapping[str, str]:
     text = core_verilog(design) if verilog is None else verilog
     return {f"{identifier(design.name)}.v": text} if isinstance(text, str) else text
 
 
 @contextmanager
 def running_core(
-    design: Design,
+    design: FirstOrderDesign,
     *,
     verilog: Verilog | None = None,
     iterates: bool = True,
@@ -118,7 +118,9 @@ def running_core(
         yield RunningCore(design, bench, progress)
 
 
-def simulate(design: Design, words: Words, warm: Sequence[bool] | None = None, progress: Progress = silent) -> Results:
+def simulate(
+    design: FirstOrderDesign, words: Words, warm: Sequence[bool] | None = None, progress: Progress = silent
+) -> Results:
     """What the RTL gives for each row of input words in turn, from reset."""
     # Most solves end well before the limit.
     cycles = len(words) * int(timing(design).cycles(design.iteration_limit // 4))

@@ -16,7 +16,7 @@ from xml.etree import ElementTree
 import find_libpython
 from cocotb_tools import config
 
-from almforge.golden.errors import ToolError
+from almforge.golden.support.errors import ToolError
 from almforge.sim.link import DESCRIPTORS
 from almforge.sim.simulator import build_simulator
 from almforge.sim.systems import require_posix

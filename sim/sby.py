@@ -13,9 +13,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Literal
 
-from almforge.golden.errors import ToolError
-from almforge.golden.solvers import find_program, require_bitwuzla
-from almforge.hw.properties import Assertion
+from almforge.golden.support.errors import ToolError
+from almforge.golden.support.programs import find_program, require_bitwuzla
+from almforge.hw.lib.properties import Assertion
 from almforge.sim.proof_files import Subject, files, script
 
 # "open" is an induction that did not close, and "late" the time limit.

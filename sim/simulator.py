@@ -16,7 +16,7 @@ from pathlib import Path
 
 from cocotb_tools import config
 
-from almforge.golden.errors import ToolError
+from almforge.golden.support.errors import ToolError
 from almforge.sim.cache import fetch, fetch_or_make, key_of
 from almforge.sim.toolchain import Toolchain, run_tool, toolchain, verilator_environment
 

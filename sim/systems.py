@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from almforge.golden.errors import ToolError
+from almforge.golden.support.errors import ToolError
 
 
 def require_posix(work: str) -> None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from almforge.golden.errors import ToolError
+from almforge.golden.support.errors import ToolError
 
 # The oldest that cocotb 2 works with.
 _OLDEST_VERILATOR = (5, 36)

@@ -41,7 +41,7 @@ def test_imports_follow_the_architecture(package):
 @pytest.mark.parametrize(
     ("source", "package"),
     [
-        ("import almforge.hw.core", "hw"),
+        ("import almforge.hw.first_order.core", "hw"),
         ("from almforge import sim", "sim"),
         ("def late():\n    from almforge.boards.flow import build", "boards"),
         ("import almforge", "api"),

@@ -50,18 +50,20 @@ def node_step(signs: np.ndarray, capacity: np.ndarray, p: np.ndarray, g: np.ndar
 def main(folder: Path) -> None:
     leaves, capacity = draw_network(np.random.default_rng(0))
     own = [np.concatenate([np.flatnonzero(signs > 0), np.flatnonzero(signs < 0)]) for signs in leaves]
-    watched = next(node for node in range(SOURCES) if len(own[node]) == 8)
+    screened = next(node for node in range(SOURCES) if len(own[node]) == 8)
     prices, copies, agreed = np.zeros(leaves.shape), np.zeros(leaves.shape), np.zeros(len(capacity))
     instances = []
     for _ in range(STEPS):
-        instances.append(named("p", prices[watched, own[watched]].round(9)) | named("g", agreed[own[watched]].round(9)))
+        instances.append(
+            named("p", prices[screened, own[screened]].round(9)) | named("g", agreed[own[screened]].round(9))
+        )
         for node, links in enumerate(own):
             local = leaves[node, links], capacity[links], prices[node, links], agreed[links]
             copies[node, links] = node_step(*local, sink=node >= SOURCES)
         agreed = copies.sum(axis=0) / 2
         prices += 2 * MU * (copies - agreed) * (leaves != 0)
     flows = np.eye(9)[:, 1:]
-    data = {"x_max": np.append(RATE_MAX, capacity[own[watched]]), "p": flows, "g": -2 * MU * flows}
+    data = {"x_max": np.append(RATE_MAX, capacity[own[screened]]), "p": flows, "g": -2 * MU * flows}
     for name, matrix in data.items():
         write_matrix(folder / "data" / f"network_utility_{name}.csv", matrix)
     write_instances(folder / "network_utility.csv", instances)

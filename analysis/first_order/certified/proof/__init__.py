@@ -1,0 +1,1 @@
+"""The proof of a certified design. It is trusted, and imports no search."""

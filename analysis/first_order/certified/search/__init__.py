@@ -1,0 +1,1 @@
+"""Proposes certified designs. Nothing here is trusted: the proof checks each."""

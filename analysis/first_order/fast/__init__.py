@@ -1,0 +1,1 @@
+"""Fast mode: settings tuned for latency, and accuracy checked on samples."""

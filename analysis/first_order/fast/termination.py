@@ -1,0 +1,107 @@
+"""Runs the twin on every tuning instance, to settle the exit thresholds and the iteration limit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from almforge.analysis.first_order.candidate import Candidate, residual_shares, work
+from almforge.analysis.first_order.fast.operand_ranges import Extremes
+from almforge.analysis.first_order.fast.tuning import MOST_ITERATIONS
+from almforge.analysis.first_order.plan import Plan
+from almforge.analysis.options import NoDesign
+from almforge.analysis.reference.optima import Flags
+from almforge.analysis.reference.sensitivity import EXIT_MARGIN, EXIT_SHARE
+from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.golden.first_order.design import Status
+from almforge.golden.first_order.machine import Machine
+from almforge.golden.formats import Words
+from almforge.problem.form import Floats
+
+_ROUNDS = 7
+# The share of the draws that may be left unsolved for being slow, and only if they are at the edge of feasibility.
+_EXCUSED = 0.003
+# The longest run, as a multiple of the tuner's score.
+_PATIENCE = 12
+# It grows by this factor while instances that are owed an answer have none, and that takes at most this much work.
+_LONGER = 4
+_LONG_RUN = 1.5
+# The work after which a plan that does not converge is given up.
+_HOPELESS = 90.0
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    """The twin with its thresholds and its limit, and how it did on each instance."""
+
+    float_design: Candidate
+    iterations: Words
+    # Solved, with iterations to spare.
+    solved: Flags
+    errors: Floats
+    extremes: Extremes
+    # Where the optimum is not unique, these may lie far from the reference's.
+    outputs: Floats
+
+
+def calibrate(plan: Plan, score: float, task: TuningSet) -> Calibrated:
+    """Tightens the thresholds until no run comes near passing the test with a wrong answer."""
+    affordable = _HOPELESS / work(plan.float_design, np.ones(task.drawn // 2 + 1))
+    patience = min(_PATIENCE * score, max(_LONGER * score, 2 * _LONG_RUN / work(plan.float_design, np.ones(1))))
+    cap = int(min(patience, affordable, MOST_ITERATIONS)) + 20
+    for _ in range(_ROUNDS):
+        float_design = Candidate.float_design(plan).limited(cap)
+        calls = _NearCalls(float_design, task)
+        results = float_design.solve(task.optima.theta, observe=calls)
+        unsolved = (results.status != Status.SOLVED) & task.owed(results.iterations, 2 * _EXCUSED)
+        if (
+            unsolved.mean() > _EXCUSED / 3
+            and work(plan.float_design, np.full(unsolved.sum(), _LONGER * cap)) < _LONG_RUN
+        ):
+            cap *= _LONGER
+            continue
+        if calls.shrink >= 1:
+            break
+        factor = float(np.clip(calls.shrink, 0.03, 0.6))
+        plan = plan.with_thresholds({name: levels * factor for name, levels in plan.thresholds.items()})
+    else:
+        raise NoDesign("the iterates stall short of the optimum, so that no exit test implies the accuracy asked for")
+
+    solved = results.status == Status.SOLVED
+    if not solved[: task.given].all() or solved[: task.drawn].mean() < 0.5:
+        missed = (~solved[: task.drawn]).sum()
+        raise NoDesign(f"{missed} of {task.drawn} feasible instances do not converge within {cap} iterations")
+    slowest = int(results.iterations[task.owed(results.iterations, _EXCUSED)].max())
+    limit = min(2 * slowest, cap + slowest // 2) + 4
+    errors = float_design.solved_errors(task.goal, task.optima, results)
+    comfortable = solved & (results.iterations <= slowest)
+    return Calibrated(
+        float_design.limited(limit), results.iterations, comfortable, errors, calls.extremes, results.words
+    )
+
+
+class _NearCalls:
+    """Judges the iterates that come within the margin of the exit test."""
+
+    def __init__(self, float_design: Candidate, task: TuningSet) -> None:
+        self._float_design, self._task = float_design, task
+        self.extremes = Extremes(float_design.design, len(task.optima))
+        # The factor by which the thresholds must shrink to keep their margin.
+        self.shrink = 1.0
+
+    def __call__(self, iteration: int, machine: Machine) -> None:
+        self.extremes(iteration, machine)
+        if machine.verdict is None:
+            return
+        # A long run is sampled more thinly, but each instance is judged when it ends.
+        near = machine.verdict.converged
+        if iteration % (1 + iteration // 32) == 0:
+            near = residual_shares(machine) <= EXIT_MARGIN
+        if near.any():
+            operands = {name: array[near] for name, array in machine.operands.items()}
+            optima = self._task.optima[machine.instances[near]]
+            words, refused = machine.outputs()
+            errors = self._float_design.errors(self._task.goal, optima, words[near], operands)
+            wrong = (errors > EXIT_SHARE) & ~refused[near]
+            if wrong.any():
+                calls = residual_shares(machine)[near][wrong] / EXIT_MARGIN * EXIT_SHARE / errors[wrong]
+                self.shrink = min(self.shrink, float(calls.min()))

@@ -1,0 +1,1 @@
+"""What every method is judged by: Clarabel's optima, feasibility, the tolerance, and samples."""

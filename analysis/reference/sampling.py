@@ -1,0 +1,112 @@
+"""Feasible instances with their optima: to tune on, to check on, and to hunt for hard ones."""
+
+import numpy as np
+
+from almforge.analysis.options import NoDesign
+from almforge.analysis.reference.draws import draw, mixtures, spread_evenly
+from almforge.analysis.reference.feasibility import nearest_feasible, refuse_infeasible, refuse_unbounded, small_optimum
+from almforge.analysis.reference.optima import Optima, solve_scaled
+from almforge.analysis.reference.scaling import Scaled
+from almforge.problem.form import Floats
+
+# Seeds of the design's own draws start here, away from any that a user or a test would pick.
+_SEEDS = 0xA1F0_0000
+_SECONDS = 9.0
+_FEWEST, _MOST = 150, 5000
+
+
+class Sampler:
+    """Every call gives instances that no earlier call gave. A problem with no inputs has only the one."""
+
+    def __init__(self, scaled: Scaled) -> None:
+        self._scaled, self.form = scaled, scaled.form
+        self._seed = _SEEDS
+        self.rng = np.random.default_rng(_SEEDS)
+        self.single = not (self.form.inputs.high > self.form.inputs.low).any()
+        self.count = 1 if self.single else int(np.clip(_SECONDS / self._seconds_each(), _FEWEST, _MOST))
+        # Of the files, or else of the first draws that were spread evenly over the range.
+        self.infeasible_share = 0.0
+        # The leading instances of `first()` that the user gave as files.
+        self.given = 0
+        self._anchors: Floats | None = None
+
+    def first(self) -> Optima:
+        form = self.form
+        examples = form.inputs.examples
+        thetas = self._draw(self.count + (0 if examples is None or self.single else len(examples)))
+        refuse_unbounded(self._scaled, thetas[:12])
+        optima = solve_scaled(form, thetas[:40])
+        if not optima.feasible.any() and not form.entries:
+            refuse_infeasible(form)
+        optima += solve_scaled(form, thetas[40:])
+        if examples is not None:
+            self.given = int(optima.feasible[: len(examples)].sum())
+            self.infeasible_share = 1 - self.given / len(examples)
+        else:
+            self.infeasible_share = float(1 - optima.feasible[spread_evenly(len(optima))].mean())
+        feasible = optima[optima.feasible]
+        if len(feasible) < len(optima) / 4 and not self.single:
+            feasible += self._from_the_edge_inwards(feasible, thetas[~optima.feasible])
+        if len(feasible):
+            return small_optimum(self._scaled, feasible) if self.single and not feasible.unique.all() else feasible
+        if form.entries:
+            raise NoDesign(f"none of the {len(thetas)} instances drawn from the ranges is feasible and convex")
+        raise NoDesign("the reference solver found no optimum, so no design could be checked")
+
+    def family(self, optima: Optima) -> Optima:
+        """The instances that give the scale: the user's files, or the draws but for their largest few."""
+        if self.given:
+            return optima[: self.given]
+        sizes = np.abs(optima.outputs).max(axis=1)
+        return optima[sizes <= np.quantile(sizes, 0.99, method="higher")]
+
+    def fresh(self, count: int) -> Optima:
+        if self._anchors is not None:
+            return self.solve(np.vstack([self._mixed(count - count // 4), self._draw(count // 4)]))
+        examples = self.form.inputs.examples
+        skipped = 0 if examples is None or self.single else len(examples)
+        return self.solve(self._draw(count + skipped)[skipped:])
+
+    def around(self, hard: Floats, others: Floats, count: int) -> Optima:
+        """Instances near the hard ones, at every distance down to the width of the thinnest regions."""
+        origins = hard[self.rng.integers(len(hard), size=count)]
+        reach = 10 ** self.rng.uniform(-3.5, -0.5, (count, 1))
+        # Away from an ordinary instance as often as towards one: that leads to the edge of feasibility.
+        if self.form.inputs.examples is None:
+            reach *= self.rng.choice([-1, 1], (count, 1))
+        thetas = origins + reach * (others[self.rng.integers(len(others), size=count)] - origins)
+        return self.solve(np.clip(thetas, self.form.inputs.low, self.form.inputs.high))
+
+    def solve(self, thetas: Floats) -> Optima:
+        optima = self.solve_all(thetas)
+        return optima[optima.feasible]
+
+    def solve_all(self, thetas: Floats) -> Optima:
+        return solve_scaled(self.form, thetas)
+
+    def _draw(self, count: int) -> Floats:
+        self._seed += 1
+        return draw(self.form, count, self._seed)
+
+    def _from_the_edge_inwards(self, feasible: Optima, infeasible: Floats) -> Optima:
+        """Where little of the range is feasible: the feasible inputs form a convex set, so fill it from its edge."""
+        edge = infeasible[:0] if self.form.entries else nearest_feasible(self.form, infeasible[: self.count // 8])
+        anchors = np.vstack([feasible.theta, edge])
+        if not len(anchors):
+            return feasible
+        self._anchors = anchors
+        return self.solve(self._mixed(self.count // 2))
+
+    def _mixed(self, count: int) -> Floats:
+        assert self._anchors is not None
+        inward = 0.3 * self.rng.random((count, 1))
+        return (1 - inward) * mixtures(self._anchors, count, self.rng) + inward * self._anchors.mean(axis=0)
+
+    def _seconds_each(self) -> float:
+        """A fixed model of Clarabel's time, so that no clock decides a design."""
+        form = self.form
+        n = len(form.P) + int(np.isfinite(form.rows.weight[form.rows.curve < 0]).sum())
+        limits = n + int((form.rows.curve < 0).sum())
+        filled = np.count_nonzero(form.P) + 2 * np.count_nonzero(form.rows.A[form.rows.curve < 0]) + len(form.entries)
+        seconds = 5e-4 + 8e-6 * limits + 5e-9 * filled * min(n, 100) + 3e-10 * (n + limits) ** 3 / 8
+        return seconds * (6 if form.curves else 1) + 1e-5 * len(form.entries)

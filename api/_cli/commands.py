@@ -1,0 +1,155 @@
+"""One function for each command. Each checks all of its input before it asks for the design."""
+
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from almforge._cli.job import read_job
+from almforge._cli.main import Reply
+from almforge._options import MOST_SOLVES, assignments, whole_number
+from almforge._report.summary import counted, design_summary, figure, labelled, table, verification_line
+from almforge._results import Solution
+from almforge._store.files import publish
+from almforge._store.saved import FILE_NAME
+from almforge.analysis.options import Progress
+from almforge.boards.catalog import BOARDS
+from almforge.problem.errors import InputError
+
+# More returned variables than this are listed down the page, not across it.
+_COLUMNS = 8
+
+
+def design(arguments: Namespace, progress: Progress) -> Reply:
+    core = read_job(arguments).core(progress)
+    report = core.report()
+    written = [] if arguments.output is None else [core.save(Path(arguments.output) / FILE_NAME)]
+    return Reply(report, design_summary(report, written))
+
+
+def solve(arguments: Namespace, progress: Progress) -> Reply:
+    job = read_job(arguments, takes_instances=True)
+    if arguments.port is not None and arguments.engine == "rtl":
+        raise InputError(job.form.source, "--port", "cannot be given together with --engine rtl")
+    thetas = job.instances(arguments.instances)
+    found = job.core(progress).solve_many(
+        thetas, warm=bool(arguments.warm), engine=arguments.engine, port=arguments.port
+    )
+    names, header = job.form.outputs.names, ["instance", "status", "iterations", "cycles"]
+    rows = [[k, one.status, one.iterations, one.cycles] for k, one in enumerate(found)]
+    if len(names) <= _COLUMNS:
+        text = table([*header, *names], [[*row, *one.x] for row, one in zip(rows, found, strict=True)], digits=6)
+    else:
+        text = "\n\n".join(
+            f"{table(header, [row])}\n{table(['variable', 'value'], zip(names, one.x, strict=True), digits=6)}"
+            for row, one in zip(rows, found, strict=True)
+        )
+    data = {"solutions": [_solution_data(one) for one in found], "names": names}
+    return Reply(data, f"{text}\n\n{_tally(found, 'instance')}", _unsolved(found, "instance"))
+
+
+def generate(arguments: Namespace, progress: Progress) -> Reply:
+    core = read_job(arguments).core(progress)
+    report, written = core.report(), core.generate(arguments.output)
+    names = [path.relative_to(arguments.output).as_posix() for path in written]
+    return Reply(report | {"files": names}, design_summary(report, [f"{arguments.output}: {', '.join(names)}"]))
+
+
+def verify(arguments: Namespace, progress: Progress) -> Reply:
+    job = read_job(arguments)
+    if arguments.solves is not None:
+        whole_number(arguments.solves, 1, MOST_SOLVES, job.form.source, "--solves")
+    core = job.core(progress)
+    cosim = asdict(core.verify(solves=arguments.solves, waves=arguments.waves))
+    lines = [f"{job.form.name}: {verification_line(cosim)}", *cosim["messages"], *cosim["notes"]]
+    shortfall = "the Verilog does not match the golden model" if cosim["mismatches"] else ""
+    return Reply(core.report() | {"cosim": cosim}, "\n".join(lines), shortfall)
+
+
+def build(arguments: Namespace, progress: Progress) -> Reply:
+    from almforge import _build
+
+    job = read_job(arguments)
+    settings = _build.build_settings(job.form.source, job.board, arguments.seed, arguments.clock, arguments.program)
+    built = _build.build(job.core(progress), Path(arguments.output), settings, arguments.waves)
+    written = [path for path in built.files if path == built.bitstream or path.name in (_build.PAGE, _build.REPORT)]
+    return Reply(built.report, design_summary(built.report, written), built.shortfall)
+
+
+def simulate(arguments: Namespace, progress: Progress) -> Reply:
+    from almforge._closed_loop import loop_csv, run_closed_loop, scenario
+
+    job = read_job(arguments)
+    schedule = scenario(job.form, assignments(arguments.input, job.form.source, "--input"), arguments.steps)
+    saved = job.core(progress)._saved
+    loop = run_closed_loop(saved, schedule, warm=bool(arguments.warm), engine=arguments.engine, progress=progress)
+    written = []
+    if arguments.output is not None:
+        from almforge._report.plots import closed_loop_picture
+
+        files = {"closed_loop.csv": loop_csv(loop), "closed_loop.svg": closed_loop_picture(loop)}
+        written = publish(arguments.output, files)
+    cycles, shared = [one.cycles for one in loop.solutions], min(len(loop.moves), len(loop.optimal_moves))
+    gap = np.abs(loop.states[: shared + 1] - loop.optimal_states[: shared + 1]).max()
+    accuracy = (
+        [f"for {counted(shared, 'step')} the states stay within {figure(gap)} of the optimum's"] if shared else []
+    )
+    if not np.isnan(loop.errors).all():
+        accuracy.append(f"the worst solved step has {np.nanmax(loop.errors):.0%} of the allowed error")
+    ends = {"the core's loop diverged": loop.moves, "the optimum has no feasible move": loop.optimal_moves}
+    sections = [
+        ("Start", [", ".join(map(figure, loop.states[0]))]),
+        ("End", [", ".join(map(figure, loop.states[-1]))]),
+        ("Latency", [f"{figure(round(np.median(cycles)))} cycles typical, {max(cycles):,} slowest"]),
+        ("Accuracy", accuracy),
+        ("Notes", [f"{why} at step {len(moves)}" for why, moves in ends.items() if len(moves) < len(schedule)]),
+        ("Wrote", [str(path) for path in written]),
+    ]
+    data = vars(loop) | {"solutions": [_solution_data(one) for one in loop.solutions]}
+    text = f"{job.form.name}: {_tally(loop.solutions, 'step')}\n\n{labelled(sections)}"
+    return Reply(data, text, _unsolved(loop.solutions, "step"))
+
+
+def emulate(arguments: Namespace, progress: Progress) -> Reply:
+    core = read_job(arguments).core(progress)
+    from almforge.boards.top import simulated_top
+    from almforge.sim import emulator
+
+    running = arguments.held.enter_context(emulator.emulate(simulated_top(core._design), progress=progress))
+
+    def serve() -> None:
+        try:
+            progress(f"Serving `almforge solve --port {running.port}` until Ctrl-C")
+            running.wait()
+        except KeyboardInterrupt:
+            progress("Stopped")
+
+    return Reply({"port": running.port}, running.port, then=serve)
+
+
+def boards(arguments: Namespace, progress: Progress) -> Reply:
+    listed = [
+        {"name": board.name, "description": board.description} | asdict(board.device.capacity)
+        for board in BOARDS.values()
+    ]
+    rows = [[board[key] for key in ("name", "dsps", "luts", "brams", "description")] for board in listed]
+    text = table(["board", "DSP blocks", "LUTs", "block RAMs", ""], rows)
+    return Reply({"boards": listed}, f"{text}\n\nThe figures are what the serial bridge leaves to the core.")
+
+
+def _solution_data(solution: Solution) -> dict[str, Any]:
+    return {key: getattr(solution, key) for key in ("status", "x", "iterations", "cycles")}
+
+
+def _tally(found: Sequence[Solution], noun: str) -> str:
+    return f"{sum(one.solved for one in found):,} of {counted(len(found), noun)} solved"
+
+
+def _unsolved(found: Sequence[Solution], noun: str) -> str:
+    endings = Counter(one.status for one in found if not one.solved)
+    kinds = ", ".join(f"{count:,} {status}" for status, count in endings.items())
+    return f"{counted(endings.total(), noun)} not solved: {kinds}" if endings else ""

@@ -1,0 +1,83 @@
+"""From the files and flags of a command to its core. Everything is checked before the search begins."""
+
+from argparse import Namespace
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from almforge._core import Core
+from almforge._options import KEYS, find_board, overridden, requested
+from almforge._solving import gather_instances
+from almforge._store.cache import cached_outcome, has_own_curve
+from almforge._store.files import check_waves, check_writable
+from almforge._store.saved import Saved, read_saved
+from almforge.analysis.options import Options, Progress
+from almforge.boards.catalog import BOARDS, Board
+from almforge.golden.first_order.resources import estimate
+from almforge.problem.errors import InputError
+from almforge.problem.form import Floats, StandardForm
+from almforge.problem.instances import instance_from_file
+from almforge.problem.load import load
+
+
+@dataclass(frozen=True)
+class Job:
+    form: StandardForm
+    options: Options
+    board: Board | None
+    use_cache: bool
+    saved: Saved | None = None
+    # Data files that follow a saved design, as its instances.
+    instance_files: tuple[Path, ...] = ()
+
+    def instances(self, csv: str | None) -> Floats:
+        if not self.instance_files:
+            return gather_instances(self.form, csv)
+        if csv:
+            raise InputError(csv, "--instances", "cannot be given together with data files as instances")
+        return np.array([instance_from_file(self.form, path) for path in self.instance_files])
+
+    def core(self, progress: Progress) -> Core:
+        if self.saved:
+            changed = _contradictions(self.saved, self.options)
+            if not changed:
+                return Core(self.saved, self.board, progress)
+            cause = f"the saved design was made for another {' and '.join(changed)}"
+            if has_own_curve(self.form):
+                raise InputError(self.form.source, "", f"{cause}, and its own curve can be designed only from Python")
+            progress(f"{self.form.source}: {cause}, so its problem is designed again")
+        outcome = cached_outcome(self.form, self.options, progress, use_cache=self.use_cache)
+        board_name = self.board.name if self.board else self.saved.board_name if self.saved else None
+        return Core(Saved(self.form, self.options, outcome, board_name), self.board, progress)
+
+
+def read_job(arguments: Namespace, *, takes_instances: bool = False, doubtful: bool = False) -> Job:
+    files = [Path(file) for file in arguments.files]
+    designs = [file for file in files if file.suffix.lower() == ".json"]
+    if designs and len(files) > 1 and not (takes_instances and designs == files[:1]):
+        raise InputError(str(designs[-1]), "", "a saved design stands alone; only `solve` takes data files after it")
+    board = find_board(arguments.board, str(files[0]))
+    if getattr(arguments, "output", None) is not None:
+        check_writable(arguments.output)
+    check_waves(getattr(arguments, "waves", None))
+
+    saved = read_saved(designs[0], doubtful=doubtful) if designs else None
+    form = replace(saved.form, source=str(designs[0])) if saved else load(files)
+    asked = {key: getattr(arguments, key) for key in KEYS}
+    options = overridden(saved.options if saved else requested(form), asked, form.source, board)
+    if not saved:
+        return Job(form, options, board, not arguments.no_cache)
+    return Job(form, options, board or BOARDS.get(saved.board_name or ""), not arguments.no_cache, saved, (*files[1:],))
+
+
+def _contradictions(saved: Saved, options: Options) -> list[str]:
+    """The flags that ask for another design. A board that the saved one fits is no reason for a new one."""
+    before, now = asdict(saved.options), asdict(options)
+    changed = [f"--{key.replace('_', '-')}" for key in KEYS if now[key] != before[key] and now[key] is not None]
+    device, design = options.device, saved.outcome.design
+    if device and device != saved.options.device:
+        needed, capacity = asdict(estimate(design, device)), asdict(device.capacity)
+        if design.array.dsp_bits != device.dsp_bits or any(needed[key] > capacity[key] for key in needed):
+            changed.append("--board")
+    return changed

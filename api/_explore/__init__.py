@@ -1,0 +1,1 @@
+"""Sweeps of a design's options."""

@@ -1,0 +1,1 @@
+"""Reports: as data, as text and as a page."""

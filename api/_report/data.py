@@ -1,0 +1,66 @@
+"""The data of report.json."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from almforge._store.files import plain
+from almforge._store.saved import Saved
+from almforge.analysis.options import Outcome
+from almforge.golden.first_order import schedule
+from almforge.golden.first_order.design import Status
+from almforge.golden.first_order.model import Results
+from almforge.golden.first_order.resources import estimate
+from almforge.golden.storage import design_id
+
+SURVEYED = 200
+_NO_WARM_START = "A warm start was asked for, but this core has none: every solve is cold."
+
+
+def guarantees(outcome: Outcome) -> list[dict[str, Any]]:
+    return [asdict(guarantee) for guarantee in outcome.guarantees]
+
+
+def design_report(saved: Saved, survey: Results) -> dict[str, Any]:
+    form, options, outcome = saved.form, saved.options, saved.outcome
+    design, timing = outcome.design, schedule.timing(outcome.design)
+    starts = (False, True) if design.warm_start else (False,)
+    report = {
+        "name": form.name,
+        "design_id": f"{design_id(design):08x}",
+        "problem": {
+            "variables": len(form.variable_names),
+            "rows": len(form.rows.names),
+            "inputs": form.inputs.names,
+            "outputs": form.outputs.names,
+        },
+        "options": {key: value for key, value in asdict(options).items() if key != "device"}
+        | {"board": saved.board_name},
+        "core": {
+            "multipliers": schedule.multipliers(design),
+            "cycles_per_iteration": timing.iteration,
+            "iteration_limit": design.iteration_limit,
+            "worst_case_cycles": max(int(timing.cycles(design.iteration_limit, warm=warm)) for warm in starts),
+            "warm_start": design.warm_start is not None,
+            "sampled": sampled_latency(survey),
+            "formats": asdict(design.formats),
+            "estimated": asdict(estimate(design, options.device)),
+        },
+        "method": outcome.method,
+        "guarantees": guarantees(outcome),
+        "allowed_error": outcome.allowed_error,
+        "notes": [*outcome.notes, *([_NO_WARM_START] if options.warm and not design.warm_start else [])],
+    }
+    return dict(plain(report))
+
+
+def sampled_latency(survey: Results) -> dict[str, int | None]:
+    """The cycles of the cold solves that ended `solved`. The others are mostly infeasible."""
+    cycles = np.sort(survey.cycles[survey.status == Status.SOLVED])
+    return {
+        "draws": len(survey.status),
+        "solved": len(cycles),
+        "median_cycles": int(cycles[len(cycles) // 2]) if len(cycles) else None,
+        "slowest_cycles": int(cycles[-1]) if len(cycles) else None,
+    }

@@ -1,0 +1,1 @@
+"""Files: design.json, the cache, and atomic writes."""

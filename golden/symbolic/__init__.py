@@ -1,0 +1,1 @@
+"""The model on symbols, for the SMT solvers."""

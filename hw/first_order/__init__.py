@@ -1,0 +1,1 @@
+"""The circuit of the first-order core."""

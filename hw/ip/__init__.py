@@ -1,0 +1,1 @@
+"""The IP folder: bus wrappers, the C driver and the datasheet."""

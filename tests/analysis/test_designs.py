@@ -1,0 +1,169 @@
+"""Designs judged on draws that they never saw, against solvers that the search does not use."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from problem_oracle import solve_form
+
+import almforge
+from almforge.analysis.first_order.admm import Admm, AdmmSettings
+from almforge.analysis.first_order.candidate import Candidate
+from almforge.analysis.first_order.fast import search
+from almforge.analysis.first_order.fast.contraction import implied_error
+from almforge.analysis.first_order.plan import SmoothRange
+from almforge.analysis.first_order.tables import integer_table, table_error
+from almforge.analysis.options import Options
+from almforge.analysis.reference import check as checking
+from almforge.analysis.reference.optima import well_scaled
+from almforge.analysis.reference.sampling import Sampler
+from almforge.analysis.reference.tolerance import make_goal
+from almforge.golden.first_order.elements import interpolate
+from almforge.golden.formats import Format
+from almforge.problem.curves import LOGISTIC, NEG_LOG
+
+CART = {"A": [[1, 0.2], [0, 1]], "B": [[0.02], [0.2]], "Q": 1, "R": 0.2, "horizon": 5, "u_min": -1, "u_max": 0.6}
+CART |= {"x0_min": [-2, -1], "x0_max": [2, 1]}
+WALLS = {"x_min": [-2.2, -0.9], "x_max": [2.2, 0.9]}
+FEATURES = np.random.default_rng(0).uniform(-1, 1, (6, 2))
+PULL = {"t": {"min": [-1, -1], "max": [1, 1], "q": np.eye(2)}}
+
+PROBLEMS = {
+    "hard rows": (lambda: almforge.MPC(**CART, **WALLS), {}),
+    "hard rows, in the papers' form": (lambda: almforge.MPC(**CART, **WALLS), {"coordinates": "box"}),
+    "soft rows and rate limits": (
+        lambda: almforge.MPC(**CART, **WALLS, soft=5, du_min=-0.5, du_max=0.5, outputs="all"),
+        {"tolerance": 1e-4},
+    ),
+    "two curves": (
+        lambda: almforge.Problem(
+            x_min=0.1,
+            x_max=2,
+            parameters=PULL,
+            terms=[{"kind": "logistic", "A": FEATURES}, {"kind": "neg_log", "weight": 0.3}],
+        ),
+        {},
+    ),
+    "run-time matrices": (
+        lambda: almforge.Problem(
+            q=[1, -1],
+            P_min=[[2, -0.5], [-0.5, 1]],
+            P_max=[[3, 0.5], [0.5, 1]],
+            A_min=[[0.5, 1]],
+            A_max=[[1.5, 1]],
+            b=1,
+            x_min=-2,
+            x_max=2,
+        ),
+        {},
+    ),
+}
+
+
+@pytest.fixture(autouse=True)
+def _fewer_samples(monkeypatch):
+    monkeypatch.setattr("almforge.analysis.reference.sampling._MOST", 500)
+    monkeypatch.setattr("almforge.analysis.reference.sampling._SECONDS", 1.0)
+    monkeypatch.setattr(search, "_TUNING", 1.0)
+    monkeypatch.setattr(search, "_RIVAL", 0.2)
+
+
+def assert_meets_tolerance(core, problem, thetas, solutions):
+    allowed, feasible = np.array(core._saved.outcome.allowed_error), []
+    for theta, solution in zip(thetas, solutions, strict=True):
+        expected = solve_form(problem._form, theta)[0]
+        if expected is None:
+            assert not solution.solved
+        else:
+            feasible.append(solution.solved)
+            assert not solution.solved or (np.abs(solution.x - expected) <= allowed).all()
+    assert len(feasible) > len(thetas) / 2
+    assert all(feasible)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_fresh_instances_meet_the_tolerance(name):
+    make, options = PROBLEMS[name]
+    problem = make()
+    core, inputs = almforge.design(problem, cache=False, **options), problem._form.inputs
+    thetas = np.random.default_rng(1).uniform(inputs.low, inputs.high, (40, len(inputs.low)))
+    assert_meets_tolerance(core, problem, thetas, core.solve_many(thetas))
+
+
+def test_a_warm_start_saves_iterations_in_a_closed_loop():
+    # The reference lies beyond a wall. With no limit active, a cold start takes one iteration too.
+    problem = almforge.MPC(**CART, x_min=[-1.5, -2], x_max=[1.5, 2], soft=5, x_ref=[1.9, 0])
+    core, states = almforge.design(problem, warm=True, cache=False), [np.array([0.5, 0.0])]
+    for _ in range(39):
+        states.append(CART["A"] @ states[-1] + CART["B"] @ core.solve(x0=states[-1]).x)
+    warm, cold = (core.solve_many(states, warm=start) for start in (True, False))
+    assert_meets_tolerance(core, problem, states, warm)
+    assert sum(one.iterations for one in warm[1:]) < 0.5 * sum(one.iterations for one in cold[1:])
+
+
+def test_accuracy_holds_the_objective_and_the_rows():
+    problem = almforge.Problem([[4, 1], [1, 2]], A=[[100, 100]], b=100, parameters=PULL)
+    core = almforge.design(problem, accuracy=1e-3, cache=False)
+    for theta in np.random.default_rng(1).uniform(-1, 1, (10, 2)):
+        x = core.solve(t=theta).x
+        assert x @ problem._form.P @ x / 2 + theta @ x == pytest.approx(solve_form(problem._form, theta)[1], abs=1e-3)
+        assert 100 * x.sum() == pytest.approx(100, abs=1e-3)
+
+
+@pytest.mark.parametrize("budget", [1, 7])
+def test_a_budget_is_kept(budget):
+    core = almforge.design(almforge.MPC(**CART), multipliers=budget, tolerance=1e-7, cache=False)
+    assert core.report()["core"]["formats"]["operand"]["bits"] > 22
+    assert 1 <= core.report()["core"]["multipliers"] <= budget
+    assert core.solve(x0=[0.1, 0]).solved
+
+
+def test_words_too_short_for_the_tolerance_give_no_design():
+    with pytest.raises(almforge.NoDesign, match="8-bit"):
+        almforge.design(almforge.MPC(**CART), word_bits=8, cache=False)
+
+
+def test_the_check_rejects_a_design_that_stops_too_early(monkeypatch):
+    def hasty(core, task, sampler):
+        blocks = [replace(b, threshold=b.threshold * 300) if b.threshold is not None else b for b in core.design.blocks]
+        return checking.check(replace(core, design=replace(core.design, blocks=tuple(blocks))), task, sampler)
+
+    monkeypatch.setattr(search, "check", hasty)
+    with pytest.raises(almforge.NoDesign, match="wrong"):
+        almforge.design(almforge.MPC(**CART, outputs="all"), cache=False)
+
+
+@pytest.mark.parametrize("penalty", [0.1, 1, 10])
+def test_the_derived_exit_bound_holds_and_is_not_empty(penalty):
+    scaled = well_scaled(almforge.MPC(**CART, outputs="all")._form)
+    optima = Sampler(scaled).first()
+    goal, plan = (
+        make_goal(scaled, optima, Options()),
+        Admm(scaled, optima).plan(AdmmSettings(np.full(5, penalty))),
+    )
+    plan = plan.with_thresholds({"rows": np.full(5, 1e-3)})
+    float_design = Candidate.float_design(plan).limited(2000)
+    worst = float_design.solved_errors(goal, optima, float_design.solve(optima.theta)).max()
+    assert worst <= implied_error(plan, goal) <= 100 * worst
+
+
+@pytest.mark.parametrize(
+    "span",
+    [
+        SmoothRange(LOGISTIC, -6, 6),
+        SmoothRange(NEG_LOG, 0.1, 3),
+        SmoothRange(replace(LOGISTIC, third_derivative=None), -2, 9),
+    ],
+)
+def test_a_table_is_within_its_proved_error(span):
+    word = Format(16, 15)
+    values, (low, high) = (
+        np.arange(word.smallest, word.largest + 1),
+        span.curve.derivative(np.array([span.low, span.high])),
+    )
+    center, step = (low + high) / 2, (high - low) / (2 * word.largest)
+    table = integer_table(span, word, center, step, 2e-3)
+    exact = span.curve.derivative(span.low + (values - word.smallest) / 2**16 * (span.high - span.low))
+    error = np.abs(center + step * interpolate(table, values).operand - exact).max()
+    assert error <= table_error(span, table, step) <= 2e-3 + step
+    assert len(table.knots) <= 2049
