@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from almforge.golden.first_order.design import FirstOrderDesign
-from almforge.golden.first_order.resources import Device
+from almforge.golden.resources import Device
 
 DEFAULT_TOLERANCE = 1e-3
 

@@ -15,7 +15,7 @@ from almforge.analysis.reference.draws import draw
 from almforge.analysis.smt import accuracy, arithmetic
 from almforge.analysis.smt.sizes import SIZES
 from almforge.golden.checks import Check
-from almforge.golden.first_order.vetting import LONGEST_FORMAT
+from almforge.golden.formats import LONGEST_FORMAT
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError, shown
 from almforge.sim import formal

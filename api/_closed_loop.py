@@ -14,9 +14,8 @@ from almforge._store.saved import Saved
 from almforge.analysis.options import Progress
 from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.optima import solve_reference
-from almforge.golden.first_order import model
-from almforge.golden.first_order.design import FirstOrderDesign, Status
 from almforge.golden.formats import Words
+from almforge.golden.interface import Design, Results, Status
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError
 from almforge.problem.form import Floats, StandardForm
@@ -132,8 +131,8 @@ def _lively_start(plant: _Plant, schedule: Floats) -> Floats:
 
 @contextmanager
 def _solver(
-    design: FirstOrderDesign, engine: str, warm: bool, progress: Progress
-) -> Iterator[Callable[[Words], model.Results]]:
+    design: Design, engine: str, warm: bool, progress: Progress
+) -> Iterator[Callable[[Words], Results]]:
     """One solve at a time, on a core that keeps its state between them."""
     if engine == "rtl":
         from almforge.sim.cosim import running_core
@@ -143,9 +142,9 @@ def _solver(
         return
     memory = None
 
-    def solve(words: Words) -> model.Results:
+    def solve(words: Words) -> Results:
         nonlocal memory
-        results = model.solve(design, words, earlier=memory)
+        results = design.solve(words, earlier=memory)
         memory = results.memory if warm and results.status[0] == Status.SOLVED else None
         return results
 

@@ -17,9 +17,8 @@ from almforge._store.saved import FILE_NAME, Saved, read_saved, saved_text
 from almforge.analysis.options import Progress
 from almforge.analysis.reference.draws import draw
 from almforge.boards.catalog import BOARDS, Board
-from almforge.golden.first_order import model
-from almforge.golden.first_order.design import Status
 from almforge.golden.formats import Words
+from almforge.golden.interface import Results, Status
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError, shown
 from almforge.problem.form import Floats
@@ -81,7 +80,7 @@ class Core:
             if warm:
                 raise InputError(self._form.source, "warm", "the Verilog keeps its state only within one solve_many")
             return self.solve_many(thetas, engine=engine)[0]
-        results = model.solve(self._design, encode(self._design, thetas), earlier=self._memory if warm else None)
+        results = self._design.solve(encode(self._design, thetas), earlier=self._memory if warm else None)
         self._memory = results.memory if results.status[0] == Status.SOLVED else None
         return _solving.solutions(self._form, self._design, thetas, [results])[0]
 
@@ -195,9 +194,9 @@ class Core:
         return draw(self._form, _report.SURVEYED if self._form.inputs.names else 1, _SEED)
 
     @cached_property
-    def _survey(self) -> model.Results:
+    def _survey(self) -> Results:
         """Cold solves of a sample of the range, for the spread of latency."""
-        return model.solve(self._design, encode(self._design, self._surveyed))
+        return self._design.solve(encode(self._design, self._surveyed))
 
     def _draw_words(self, count: int) -> Words:
         return encode(self._design, draw(self._form, count, _SEED))

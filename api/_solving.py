@@ -7,9 +7,8 @@ import numpy as np
 
 from almforge._results import Solution, StatusName
 from almforge.analysis.options import Progress
-from almforge.golden.first_order import model
-from almforge.golden.first_order.design import FirstOrderDesign, Status
 from almforge.golden.formats import Words
+from almforge.golden.interface import Design, Results, Status, solve_in_turn
 from almforge.golden.units import decode
 from almforge.problem.errors import InputError, shown
 from almforge.problem.form import Floats, StandardForm
@@ -64,8 +63,8 @@ def one_instance(form: StandardForm, instance: Any, source: str) -> Floats:
 
 
 def run(
-    design: FirstOrderDesign, words: Words, *, engine: str, port: str | None, warm: bool, progress: Progress
-) -> list[model.Results]:
+    design: Design, words: Words, *, engine: str, port: str | None, warm: bool, progress: Progress
+) -> list[Results]:
     """The instances in order, as one or more batches of results."""
     wishes = [warm] * len(words)
     if not wishes:
@@ -79,16 +78,16 @@ def run(
 
         return [simulate(design, words, wishes, progress)]
     if warm:
-        return [model.solve_in_turn(design, words, wishes)]
+        return [solve_in_turn(design, words, wishes)]
     batches = []
     for start in range(0, len(words), BATCH):
         if start:
             progress(f"Solved {start:,} of {len(words):,} instances")
-        batches.append(model.solve(design, words[start : start + BATCH]))
+        batches.append(design.solve(words[start : start + BATCH]))
     return batches
 
 
-def returned(form: StandardForm, design: FirstOrderDesign, thetas: Floats, words: Words) -> Floats:
+def returned(form: StandardForm, design: Design, thetas: Floats, words: Words) -> Floats:
     """Output words in the user's units, inside the bounds that hold at each instance's clamped inputs."""
     clamped = np.clip(thetas, form.inputs.low, form.inputs.high)
     return np.clip(decode(design, words), form.outputs.lower.at(clamped), form.outputs.upper.at(clamped))
@@ -99,7 +98,7 @@ def status_name(status: int) -> StatusName:
 
 
 def solutions(
-    form: StandardForm, design: FirstOrderDesign, thetas: Floats, batches: list[model.Results]
+    form: StandardForm, design: Design, thetas: Floats, batches: list[Results]
 ) -> list[Solution]:
     found: list[Solution] = []
     for results in batches:

@@ -25,10 +25,10 @@ from almforge.analysis.first_order.fast.search import choose_design
 from almforge.analysis.first_order.plan import VARIABLES
 from almforge.analysis.options import Method, Options
 from almforge.analysis.reference.optima import Optima, in_user_units, solve_scaled, well_scaled
-from almforge.golden.first_order.design import Status
 from almforge.golden.first_order.machine import Machine
-from almforge.golden.first_order.model import Results, solve
+from almforge.golden.first_order.model import solve
 from almforge.golden.first_order.schedule import multipliers, timing
+from almforge.golden.interface import Results, Status
 from almforge.golden.units import decode, encode
 from almforge.problem.form import Floats, StandardForm
 from almforge.problem.instances import read_instances

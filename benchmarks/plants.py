@@ -10,8 +10,9 @@ import almforge
 from almforge.analysis.first_order.fast.search import search_fast
 from almforge.analysis.first_order.fast.word_lengths import Finished
 from almforge.analysis.options import Options
-from almforge.golden.first_order.design import FirstOrderDesign, Status
-from almforge.golden.first_order.model import solve, solve_in_turn
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.model import solve
+from almforge.golden.interface import Status, solve_in_turn
 from almforge.golden.units import decode, encode
 from benchmarks.common import allowed_error, header, row, testsets
 

@@ -10,8 +10,7 @@ from amaranth.lib.wiring import In, Out
 from almforge.boards.frames import ReplyWriter, RequestReader
 from almforge.boards.protocol import TICKET_BITS
 from almforge.boards.uart import Pacer, Receiver, Transmitter
-from almforge.golden.first_order.design import FirstOrderDesign
-from almforge.golden.first_order.schedule import timing
+from almforge.golden.interface import Design
 from almforge.golden.storage import design_id
 from almforge.hw.lib.names import identifier
 
@@ -25,9 +24,9 @@ class BufferedCore(wiring.Component):
     then hold until the next start. `out_word` follows `out_address` in two cycles.
     """
 
-    def __init__(self, design: FirstOrderDesign) -> None:
+    def __init__(self, design: Design) -> None:
         self._design = design
-        longest = max(int(timing(design).cycles(design.iteration_limit, warm=warm)) for warm in (False, True))
+        longest = design.worst_case_cycles
         super().__init__(
             {
                 "in_word": In(design.input_bits),
@@ -37,7 +36,7 @@ class BufferedCore(wiring.Component):
                 "warm": In(1),
                 "done": Out(1),
                 "out_address": In(range(len(design.outputs))),
-                "out_word": Out(design.formats.operand.bits),
+                "out_word": Out(design.output_bits),
                 "status": Out(2),
                 "iterations": Out(design.iteration_bits),
                 "cycles": Out(longest.bit_length() + 1),
@@ -63,7 +62,7 @@ class BufferedCore(wiring.Component):
             o_out_last=out_last,
             o_out_status=status,
             o_out_iterations=iterations,
-            **({"i_in_warm": self.warm} if design.warm_start is not None else {}),
+            **({"i_in_warm": self.warm} if design.has_warm_start else {}),
         )
         self._feed(m, valid, ready, data)
         self._collect(m, out_valid, out_data)
@@ -111,7 +110,7 @@ class Bridge(wiring.Component):
     end of its reply `busy` is high and `rx` is ignored. Domain `oscillator` sets the bit rate; all else is in `sync`.
     """
 
-    def __init__(self, design: FirstOrderDesign, *, oscillator_hz: float, baud: float) -> None:
+    def __init__(self, design: Design, *, oscillator_hz: float, baud: float) -> None:
         self._design, self._oscillator_hz, self._baud = design, oscillator_hz, baud
         super().__init__(PINS)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from almforge.golden.first_order.resources import Device, Resources
+from almforge.golden.resources import Device, Resources
 
 # What the bridge takes with short packets. `fit.check_fit` counts longer ones.
 BRIDGE_LUTS = 900

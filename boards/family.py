@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from amaranth import Module, Signal
 
-from almforge.golden.first_order.resources import Resources
+from almforge.golden.resources import Resources
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,9 @@
 from dataclasses import asdict, replace
 
 from almforge.boards.catalog import BOARDS, BRIDGE_LUTS, Board
-from almforge.golden.first_order.design import Array, FirstOrderDesign
-from almforge.golden.first_order.resources import Resources, estimate
+from almforge.golden.first_order.program import Array
+from almforge.golden.interface import Design
+from almforge.golden.resources import Resources
 from almforge.golden.support.errors import ToolError
 
 _NAMES = {"luts": "LUTs", "dsps": "DSP blocks", "brams": "block RAMs"}
@@ -14,7 +15,7 @@ class DoesNotFit(ToolError):
     """The message says what is short, and what would fit."""
 
 
-def check_fit(design: FirstOrderDesign, board: Board) -> None:
+def check_fit(design: Design, board: Board) -> None:
     short = shortages(_needs(design, board), board)
     if not short:
         return
@@ -35,12 +36,12 @@ def shortages(needs: Resources, board: Board) -> str:
     return " and ".join(f"{n:,} {_NAMES[key]} of {has[key]:,}" for key, n in asdict(needs).items() if n > has[key])
 
 
-def _needs(design: FirstOrderDesign, board: Board) -> Resources:
+def _needs(design: Design, board: Board) -> Resources:
     device = board.device
-    core = estimate(design, device)
+    core = design.resources(device)
     # A product that is cut for wider DSP blocks than this chip has is cut again by synthesis.
-    blocks = (-(-design.array.dsp_bits // device.dsp_bits)) ** 2
-    buffers = [(len(design.inputs), design.input_bits), (len(design.outputs), design.formats.operand.bits)]
+    blocks = (-(-design.dsp_bits // device.dsp_bits)) ** 2
+    buffers = [(len(design.inputs), design.input_bits), (len(design.outputs), design.output_bits)]
     if not device.simple_cells:
         # Short packets go into LUT RAM.
         buffers = [(count, bits) for count, bits in buffers if count > 16]
@@ -50,7 +51,7 @@ def _needs(design: FirstOrderDesign, board: Board) -> Resources:
     return Resources(core.luts + BRIDGE_LUTS, core.dsps * blocks, core.brams + brams)
 
 
-def _largest_array(design: FirstOrderDesign, board: Board) -> FirstOrderDesign | None:
+def _largest_array(design: Design, board: Board) -> Design | None:
     lanes = design.array.units * design.array.lanes
     while lanes := min(lanes * 3 // 4, board.chip.capacity.dsps):
         smaller = replace(design, array=Array(1, lanes, board.device.dsp_bits))

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from almforge.golden.first_order.pipeline import FAN_IN
-from almforge.hw.first_order.mac import LEAF
+from almforge.golden.pipeline import FAN_IN
+from almforge.hw.lib.names import LEAF
 
 _Point = tuple[int, int]
 # Multipliers that belong together, and the weight of the square of their spread.

@@ -18,7 +18,7 @@ from almforge.boards.routing import explain_log, route
 from almforge.boards.tools import Progress, find_tool, run_tool, silent
 from almforge.boards.top import CORE_FILE, BoardTop, top_name
 from almforge.boards.xilinx import Series7
-from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.interface import Design
 from almforge.golden.support.errors import ToolError
 from almforge.hw.lib.names import identifier
 from almforge.hw.verilog import core_verilog
@@ -52,7 +52,7 @@ class Built:
 
 
 def build(
-    design: FirstOrderDesign,
+    design: Design,
     board: Board,
     directory: Path | str,
     *,
@@ -98,7 +98,7 @@ def first_pll(family: Family, oscillator_mhz: float, clock_mhz: float | None = N
     return pll
 
 
-def prepare(design: FirstOrderDesign, board: Board, pll: Pll, folder: Path, *, baud: float = BAUD) -> Workspace:
+def prepare(design: Design, board: Board, pll: Pll, folder: Path, *, baud: float = BAUD) -> Workspace:
     """Writes the sources, constraints and scripts. The core is the very Verilog that is co-simulated."""
     family, platform, top = FAMILIES[board.chip.family], board.platform(), top_name(design)
     if platform.toolchain not in ("Trellis", "IceStorm", "Vivado"):
@@ -128,7 +128,7 @@ def _refuse_conflicts(line: str) -> None:
 
 @dataclass(frozen=True)
 class _Job:
-    design: FirstOrderDesign
+    design: Design
     board: Board
     oscillator_mhz: float
     pll: Pll

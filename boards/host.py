@@ -11,10 +11,8 @@ import serial
 
 from almforge.boards.protocol import BAUD, END, QUERY, Packets, Reply, next_ticket, parse_reply
 from almforge.boards.tools import Progress, silent
-from almforge.golden.first_order.design import FirstOrderDesign
-from almforge.golden.first_order.model import Results
-from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
+from almforge.golden.interface import Design, Results
 from almforge.golden.support.errors import ToolError
 
 TIMEOUT_SECONDS = 5.0
@@ -36,10 +34,10 @@ class Link:
     cold, as it is after a reset. `retries` counts the frames that were sent again.
     """
 
-    def __init__(self, design: FirstOrderDesign, port: Any, *, timeout: float = TIMEOUT_SECONDS) -> None:
+    def __init__(self, design: Design, port: Any, *, timeout: float = TIMEOUT_SECONDS) -> None:
         self.retries, self.outputs = 0, len(design.outputs)
         self._design, self._port = design, port
-        self._patience = timeout + _CYCLE_SECONDS * int(timing(design).cycles(design.iteration_limit))
+        self._patience = timeout + _CYCLE_SECONDS * design.worst_case_cycles
         self._packets = Packets(design)
         self._has_history = False
         self._ticket = self._exchange(QUERY, time.monotonic() + timeout).ticket
@@ -49,7 +47,7 @@ class Link:
         limit = 1 << (design.input_bits - 1)
         if len(words) != len(design.inputs) or not all(-limit <= word < limit for word in words):
             raise ValueError(f"a solve takes {len(design.inputs)} words of {design.input_bits} bits")
-        warm = bool(warm) and self._has_history and design.warm_start is not None
+        warm = bool(warm) and self._has_history and design.has_warm_start
         request, checksum = self._packets.request(self._ticket, words, warm)
         deadline = time.monotonic() + self._patience + 4 * _BYTE_SECONDS * (len(request) + self._packets.reply_bytes)
         self._has_history = False
@@ -109,7 +107,7 @@ class Link:
 
 
 def solve_on_port(
-    design: FirstOrderDesign,
+    design: Design,
     port: str,
     words: Words,
     warm: Sequence[bool],
@@ -117,7 +115,7 @@ def solve_on_port(
     timeout: float = TIMEOUT_SECONDS,
     progress: Progress = silent,
 ) -> Results:
-    """What `golden.model.solve_in_turn` gives, from the core behind `port`. The core's memory stays there."""
+    """What `golden.solve_in_turn` gives, from the core behind `port`. The core's memory stays there."""
     try:
         with serial.Serial(os.fspath(port), BAUD, timeout=_POLL_SECONDS, exclusive=True) as line:
             line.write_timeout = timeout + _BYTE_SECONDS * 8 * len(design.inputs)

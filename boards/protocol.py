@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.interface import Design
 from almforge.golden.storage import design_id
 
 BAUD = 115_200
@@ -61,10 +61,10 @@ def unpack(data: bytes) -> int:
 class Packets:
     """The frames of one design."""
 
-    def __init__(self, design: FirstOrderDesign) -> None:
+    def __init__(self, design: Design) -> None:
         self.design_id = design_id(design)
         self._input_bits = design.input_bits
-        self._output_bits = design.formats.operand.bits
+        self._output_bits = design.output_bits
         self.reply_bytes = (
             2 + sum(REPLY_HEAD.values()) + len(design.outputs) * groups(self._output_bits) + CHECKSUM_GROUPS
         )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from almforge.boards.family import RoutedFamily, Workspace
 from almforge.boards.tools import Progress, run_tool
-from almforge.golden.first_order.resources import Resources
+from almforge.golden.resources import Resources
 from almforge.golden.support.errors import ToolError
 
 REPORT_FILE = "nextpnr.json"

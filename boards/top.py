@@ -12,7 +12,7 @@ from almforge.boards.bridge import PINS, Bridge
 from almforge.boards.catalog import is_stock
 from almforge.boards.family import Family, Pll
 from almforge.boards.uart import TICKS_PER_BIT
-from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.interface import Design
 from almforge.hw.lib.names import identifier
 from almforge.hw.verilog import core_verilog, to_verilog
 
@@ -26,14 +26,14 @@ _SIMULATED_CLOCK_NS = 10
 _SIMULATED_OSCILLATOR_NS = 12
 
 
-def top_name(design: FirstOrderDesign) -> str:
+def top_name(design: Design) -> str:
     return f"{identifier(design.name)}_board"
 
 
 class BoardTop(Elaboratable):
     """Holds the bridge in reset until the PLL has been locked for 2^10 cycles. LED 0, if there is one, shows `busy`."""
 
-    def __init__(self, design: FirstOrderDesign, family: Family, pll: Pll, *, baud: float) -> None:
+    def __init__(self, design: Design, family: Family, pll: Pll, *, baud: float) -> None:
         self._design, self._family, self._pll, self._baud = design, family, pll, baud
 
     def elaborate(self, platform: Any) -> Module:
@@ -80,7 +80,7 @@ def _hold_esp32_gpio0_high(m: Module, platform: Any) -> None:
 
 
 class _SimulatedTop(wiring.Component):
-    def __init__(self, design: FirstOrderDesign) -> None:
+    def __init__(self, design: Design) -> None:
         self._design = design
         super().__init__(PINS | {"oscillator": In(1)})
 
@@ -98,7 +98,7 @@ class _SimulatedTop(wiring.Component):
         return m
 
 
-def simulated_top(design: FirstOrderDesign, *, core: str | None = None) -> dict[str, Any]:
+def simulated_top(design: Design, *, core: str | None = None) -> dict[str, Any]:
     """Everything but the PLL and the pads, as the plain data that `sim.emulator.emulate` takes.
 
     `core` is Verilog to use in place of the design's own.

@@ -11,7 +11,7 @@ from amaranth.lib import io
 
 from almforge.boards.family import Family, Pll, Workspace
 from almforge.boards.tools import Progress, run_tool
-from almforge.golden.first_order.resources import Resources
+from almforge.golden.resources import Resources
 
 # PLLE2 limits that hold in every speed grade.
 _DETECTOR_MHZ = (19, 400)

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# int64 in a finished design, float64 in its floating-point twin.
+# int64 in a finished design, float64 in its floating-point model.
 Words = NDArray[Any]
+
+LONGEST_FORMAT = 256
 
 
 class FormatOverflow(ArithmeticError):
@@ -71,3 +73,8 @@ def clamp(words: Words, low: Words | int, high: Words | int) -> Words:
 def saturate(words: Words, into: Format) -> Words:
     """Symmetric, so that the most negative word never occurs."""
     return clamp(words, -into.largest, into.largest)
+
+
+def bit_lengths(words: Words) -> Words:
+    """How many of the words need 0, 1, 2, … bits beside their sign."""
+    return np.bincount(np.frexp(np.abs(words).astype(float).ravel())[1].clip(0), minlength=LONGEST_FORMAT)

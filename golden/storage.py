@@ -10,20 +10,25 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.families import FAMILIES, UNTAGGED
+from almforge.golden.interface import Design
 
 
-def design_to_json(design: FirstOrderDesign) -> dict[str, Any]:
-    return dict(_plain(design))
+def design_to_json(design: Design) -> dict[str, Any]:
+    return ({} if design.family == UNTAGGED else {"family": design.family}) | dict(_plain(design))
 
 
-def design_from_json(data: Any) -> FirstOrderDesign:
+def design_from_json(data: Any) -> Design:
     """Raises ValueError, naming the key, for data of another shape."""
-    design: FirstOrderDesign = typed(FirstOrderDesign, data, "design")
+    stored = dict(_expect(dict, data, "design"))
+    family = _expect(str, stored.pop("family", UNTAGGED), "design.family")
+    if family not in FAMILIES:
+        raise ValueError(f"design.family must be one of {', '.join(FAMILIES)}")
+    design: Design = typed(FAMILIES[family], stored, "design")
     return design
 
 
-def design_id(design: FirstOrderDesign) -> int:
+def design_id(design: Design) -> int:
     """32 bits that tell one design from another."""
     text = json.dumps(design_to_json(design), sort_keys=True)
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "big")

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from almforge.golden.first_order.arithmetic import is_exact
-from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.formats import Words
+from almforge.golden.interface import Design
 
 
-def encode(design: FirstOrderDesign, theta: Words) -> Words:
+def encode(design: Design, theta: Words) -> Words:
     """Input words for a batch of run-time inputs. What is out of range stays so, by one step."""
     padded = np.hstack([theta, np.zeros((len(theta), 1))])
     source = [-1 if word.source is None else word.source for word in design.inputs]
@@ -15,12 +14,12 @@ def encode(design: FirstOrderDesign, theta: Words) -> Words:
     low, high = np.array([(word.low, word.high) for word in design.inputs]).T
     with np.errstate(over="ignore"):
         words = np.clip((padded[:, source] - center) / step, -9e18, 9e18)
-    if is_exact(design.output.bias):
+    if design.exact:
         words = np.floor(words + 0.5).astype(np.int64)
     return np.clip(words, low - 1, high + 1)
 
 
-def decode(design: FirstOrderDesign, words: Words) -> Words:
+def decode(design: Design, words: Words) -> Words:
     """The returned variables for a batch of output words."""
     center, step = np.array([(word.center, word.step) for word in design.outputs]).T
     low = [-np.inf if word.low is None else word.low for word in design.outputs]

@@ -10,7 +10,7 @@ from pathlib import Path
 from amaranth.back import rtlil
 from amaranth.lib import wiring
 
-from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.interface import Design
 from almforge.golden.support.errors import ToolError
 from almforge.hw.first_order.core import SolverCore
 from almforge.hw.ip.bus_layout import Layout
@@ -29,12 +29,12 @@ _HEADER = """\
 """
 
 
-def core_verilog(design: FirstOrderDesign) -> str:
+def core_verilog(design: Design) -> str:
     """The bare core. Its top module is `identifier(design.name)`."""
     return to_verilog(SolverCore(design), identifier(design.name), f"the solver core of {design_label(design)}")
 
 
-def design_label(design: FirstOrderDesign) -> str:
+def design_label(design: Design) -> str:
     return f"design {Layout.of(design).design_id:08X}"
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from almforge.golden.first_order.design import FirstOrderDesign, Status
 from almforge.golden.formats import Words
+from almforge.golden.interface import Design, Status
 from almforge.sim.instances import Case
 from almforge.sim.iterates import first_wrong_iterate
 from almforge.sim.rtl import RunningCore, Seen, Verilog, core_files, is_milestone, running_core, simulate
@@ -37,7 +37,7 @@ class Cosim:
 
 
 def cosimulate(
-    design: FirstOrderDesign,
+    design: Design,
     words: Words,
     *,
     verilog: Verilog | None = None,
@@ -80,7 +80,7 @@ def cosimulate(
 
 
 def _compare(
-    design: FirstOrderDesign, core: RunningCore, cases: list[Case], progress: Progress
+    design: Design, core: RunningCore, cases: list[Case], progress: Progress
 ) -> tuple[list[Case], dict[int, list[str]]]:
     """The cases that ran, and by index what differed. A fault resets the core, so nothing after it can be compared."""
     wrong = {}
@@ -99,7 +99,7 @@ def _compare(
     return cases, wrong
 
 
-def _differences(design: FirstOrderDesign, case: Case, seen: Seen) -> list[str]:
+def _differences(design: Design, case: Case, seen: Seen) -> list[str]:
     expected = case.expected
     outputs = zip((word.name for word in design.outputs), seen.words, expected.words, strict=True)
     pairs: list[tuple[str, object, object]] = [
@@ -112,7 +112,7 @@ def _differences(design: FirstOrderDesign, case: Case, seen: Seen) -> list[str]:
     return [f"{what} is {got}, expected {wanted}" for what, got, wanted in pairs if got != wanted]
 
 
-def _retrace(design: FirstOrderDesign, start: _Starter, cases: list[Case], indices: list[int]) -> dict[int, str]:
+def _retrace(design: Design, start: _Starter, cases: list[Case], indices: list[int]) -> dict[int, str]:
     """Replays everything up to these cases, since a fault may depend on any of it."""
     causes = {}
     with start(cycles=_cycles(cases)) as core:
@@ -125,7 +125,7 @@ def _retrace(design: FirstOrderDesign, start: _Starter, cases: list[Case], indic
     return causes
 
 
-def _save_waves(design: FirstOrderDesign, start: _Starter, cases: list[Case], wrong: list[int], waves: Path) -> str:
+def _save_waves(design: Design, start: _Starter, cases: list[Case], wrong: list[int], waves: Path) -> str:
     """A trace of the whole run would take gigabytes."""
     if wrong:
         # The solve before it is shown too, for a fault that a solve or a reset leaves behind.
@@ -146,9 +146,9 @@ def _cycles(cases: list[Case]) -> int:
     return sum(case.drive.cycle_limit if case.drive.interrupted else case.expected.cycles for case in cases)
 
 
-def _describe(design: FirstOrderDesign, case: Case) -> str:
+def _describe(design: Design, case: Case) -> str:
     ways = {
-        "asked to start warm": case.drive.warm and design.warm_start is not None,
+        "asked to start warm": case.drive.warm and design.has_warm_start,
         "with stalls": case.drive.stall_share,
         "to be cut short by a reset": case.drive.interrupted,
     }

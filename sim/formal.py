@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from almforge.golden.checks import Check
-from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.interface import Design
 from almforge.hw.first_order import block_properties, core_properties
 from almforge.hw.lib.names import identifier
 from almforge.hw.lib.properties import Assertion, Monitor
@@ -23,19 +23,19 @@ MONITORS = {
 }
 
 
-def circuit_bounds(design: FirstOrderDesign) -> dict[str, int]:
+def circuit_bounds(design: Design) -> dict[str, int]:
     """By check, for those that apply to the design."""
     return block_properties.block_bits(design) | core_properties.core_bounds(design)
 
 
 def check_circuit(
-    design: FirstOrderDesign, *, seconds: float, progress: Callable[[str], None], verilog: str | None = None
+    design: Design, *, seconds: float, progress: Callable[[str], None], verilog: str | None = None
 ) -> list[Check]:
     """`seconds` limits each run of SymbiYosys. `verilog` stands in for the emitted text."""
     progress("Writing the Verilog")
     text, bounds, sby = verilog or core_verilog(design), circuit_bounds(design), Sby(seconds)
     inputs = {"rst": 1, "in_valid": 1, "in_data": design.input_bits, "out_ready": 1}
-    inputs |= {"in_warm": 1} if design.warm_start else {}
+    inputs |= {"in_warm": 1} if design.has_warm_start else {}
     monitors = {name: make(design) for name, make in MONITORS.items()}
     subjects = {
         name: Subject(monitor, monitor.netlist(), text, identifier(design.name), inputs)

@@ -1,6 +1,7 @@
 """The Verilog around the core in its bench. It gives every core the same ports, and logs iterates to a file."""
 
-from almforge.golden.first_order.design import FirstOrderDesign, Kind
+from almforge.golden.first_order.program import Kind
+from almforge.golden.interface import Design
 from almforge.hw.lib.names import identifier
 
 # No identifier of a design has two underscores in a row, and no part of a core is named thus.
@@ -8,7 +9,7 @@ TOP = "almforge__core_bench"
 ITERATES_FILE = "iterates.txt"
 
 
-def traced_signals(design: FirstOrderDesign) -> list[tuple[int, str]]:
+def traced_signals(design: Design) -> list[tuple[int, str]]:
     """What the core shows of each iteration, as (block index, signal)."""
     signals = []
     for index, block in enumerate(design.blocks):
@@ -19,11 +20,11 @@ def traced_signals(design: FirstOrderDesign) -> list[tuple[int, str]]:
     return signals
 
 
-def harness_verilog(design: FirstOrderDesign, *, iterates: bool) -> str:
+def harness_verilog(design: Design, *, iterates: bool) -> str:
     """While `tracing` is high, each group of elements adds a line: its place in `traced_signals`, then hex words."""
     ports = {
         "input": {"clk": 1, "rst": 1, "in_valid": 1, "in_data": design.input_bits, "in_warm": 1, "out_ready": 1},
-        "output": {"in_ready": 1, "out_valid": 1, "out_data": design.formats.operand.bits, "out_last": 1}
+        "output": {"in_ready": 1, "out_valid": 1, "out_data": design.output_bits, "out_last": 1}
         | {"out_status": 2, "out_iterations": design.iteration_bits},
     }
     declared = [
@@ -32,7 +33,7 @@ def harness_verilog(design: FirstOrderDesign, *, iterates: bool) -> str:
         for name, bits in group.items()
     ]
     connected = [
-        name for group in ports.values() for name in group if name != "in_warm" or design.warm_start is not None
+        name for group in ports.values() for name in group if name != "in_warm" or design.has_warm_start
     ]
     logged = [_log(design, place, *signal) for place, signal in enumerate(traced_signals(design)) if iterates]
     return "\n".join(
@@ -50,7 +51,7 @@ def harness_verilog(design: FirstOrderDesign, *, iterates: bool) -> str:
     )
 
 
-def _log(design: FirstOrderDesign, place: int, block: int, signal: str) -> str:
+def _log(design: Design, place: int, block: int, signal: str) -> str:
     bits, units = getattr(design.formats, signal).bits, design.array.units
     words = ", ".join(f"core.trace{block}_{signal}[{unit * bits} +: {bits}]" for unit in range(units))
     return f'    if (core.trace{block}_valid) $fdisplay(log, "{place}{" %h" * units}", {words});'

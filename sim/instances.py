@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from almforge.golden.first_order.design import FirstOrderDesign, Status
-from almforge.golden.first_order.model import Results, solve
+from almforge.golden.first_order.model import solve
 from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
+from almforge.golden.interface import Design, Results, Status
 from almforge.sim.rtl import Drive
 
 # The golden model takes about as long over an iteration as the simulator over this many cycles.
@@ -43,7 +43,7 @@ class Instances:
     ordinary: Case | None
 
 
-def choose_instances(design: FirstOrderDesign, words: Words, budget: int, rng: np.random.Generator) -> Instances:
+def choose_instances(design: Design, words: Words, budget: int, rng: np.random.Generator) -> Instances:
     """The given instances get `budget` cycles, hard ones a third as many, and those that reach the limit a tenth.
 
     No instance may take more than a third, unless none ends by then: the first then gets ten times the budget.
@@ -80,12 +80,12 @@ def expectations(results: Results) -> list[Expected]:
     return [Expected(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
-def _horizon(design: FirstOrderDesign, cycles: int) -> int:
+def _horizon(design: Design, cycles: int) -> int:
     """The iterations that so many cycles pay for."""
     return min(design.iteration_limit, max(2, cycles // max(timing(design).iteration, _LEAST_ITERATION_COST)))
 
 
-def _from_cold(design: FirstOrderDesign, instances: list[tuple[str, Words]], horizon: int) -> list[Case]:
+def _from_cold(design: Design, instances: list[tuple[str, Words]], horizon: int) -> list[Case]:
     if not instances:
         return []
     results = solve(replace(design, iteration_limit=horizon), np.array([row for _, row in instances]))
@@ -97,7 +97,7 @@ def _from_cold(design: FirstOrderDesign, instances: list[tuple[str, Words]], hor
     return cases
 
 
-def _reaches_the_limit(design: FirstOrderDesign, case: Case) -> bool:
+def _reaches_the_limit(design: Design, case: Case) -> bool:
     return case.expected.iterations == design.iteration_limit and case.expected.status != Status.SOLVED
 
 
@@ -107,7 +107,7 @@ def _cheapest(cases: list[Case]) -> Case | None:
 
 
 def _hard_instances(
-    design: FirstOrderDesign, ordinary: Case | None, rng: np.random.Generator
+    design: Design, ordinary: Case | None, rng: np.random.Generator
 ) -> Iterator[tuple[str, Words]]:
     low, high = np.array([(word.low, word.high) for word in design.inputs]).T
     largest = (1 << (design.input_bits - 1)) - 1

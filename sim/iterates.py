@@ -5,15 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
-from almforge.golden.first_order.model import solve_in_turn
 from almforge.golden.formats import Words
+from almforge.golden.interface import Design, solve_in_turn
 from almforge.sim.harness import traced_signals
 from almforge.sim.instances import Case
 
 
-def first_wrong_iterate(design: FirstOrderDesign, chain: list[Case], log: str) -> str | None:
+def first_wrong_iterate(design: Design, chain: list[Case], log: str) -> str | None:
     """The first difference between the harness's `log` and the last solve of `chain`, in the order of computing."""
     signals, units = traced_signals(design), design.array.units
     shown: dict[int, list[int]] = defaultdict(list)
@@ -42,12 +41,12 @@ def first_wrong_iterate(design: FirstOrderDesign, chain: list[Case], log: str) -
     return None
 
 
-def _golden_iterates(design: FirstOrderDesign, chain: list[Case]) -> list[tuple[int, int, Words]]:
+def _golden_iterates(design: Design, chain: list[Case]) -> list[tuple[int, int, Words]]:
     """(iteration, place in `traced_signals`, words)."""
     places = {
         (design.blocks[index].name, signal): place for place, (index, signal) in enumerate(traced_signals(design))
     }
-    started = design.warm_start if len(chain) > 1 and design.warm_start else design.cold_start
+    started = design.has_warm_start if len(chain) > 1 and design.has_warm_start else design.cold_start
     stepped = [phase for stage in design.loop for phase in stage]
     iterates: list[tuple[int, int, Words]] = []
 

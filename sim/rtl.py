@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from almforge.golden.first_order.design import FirstOrderDesign
-from almforge.golden.first_order.model import Results
 from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
+from almforge.golden.interface import Design, Results
 from almforge.golden.support.errors import ToolError
 from almforge.hw.lib.names import identifier
 from almforge.hw.verilog import core_verilog
@@ -57,7 +56,7 @@ class Seen:
 class RunningCore:
     """A simulated core that keeps its state from one call to the next."""
 
-    def __init__(self, design: FirstOrderDesign, bench: Bench, progress: Progress) -> None:
+    def __init__(self, design: Design, bench: Bench, progress: Progress) -> None:
         self._design, self._bench, self._progress = design, bench, progress
         self._log_position = 0
         slowest = max(timing(design).cycles(design.iteration_limit, warm=warm) for warm in (False, True))
@@ -97,14 +96,14 @@ def is_milestone(done: int, total: int) -> bool:
     return 4 * done // total > 4 * (done - 1) // total
 
 
-def core_files(design: FirstOrderDesign, verilog: Verilog | None) -> Mapping[str, str]:
+def core_files(design: Design, verilog: Verilog | None) -> Mapping[str, str]:
     text = core_verilog(design) if verilog is None else verilog
     return {f"{identifier(design.name)}.v": text} if isinstance(text, str) else text
 
 
 @contextmanager
 def running_core(
-    design: FirstOrderDesign,
+    design: Design,
     *,
     verilog: Verilog | None = None,
     iterates: bool = True,
@@ -119,7 +118,7 @@ def running_core(
 
 
 def simulate(
-    design: FirstOrderDesign, words: Words, warm: Sequence[bool] | None = None, progress: Progress = silent
+    design: Design, words: Words, warm: Sequence[bool] | None = None, progress: Progress = silent
 ) -> Results:
     """What the RTL gives for each row of input words in turn, from reset."""
     # Most solves end well before the limit.

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from almforge.golden.first_order.design import FirstOrderDesign, Status
-from almforge.golden.first_order.model import solve_in_turn
 from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
+from almforge.golden.interface import Design, Status, solve_in_turn
 from almforge.sim.instances import Case, choose_instances, expectations
 
 CYCLE_BUDGET = 6_000_000
@@ -27,7 +26,7 @@ class Plan:
     left_out: list[str]
 
 
-def plan(design: FirstOrderDesign, words: Words, *, cycle_budget: int = CYCLE_BUDGET) -> Plan:
+def plan(design: Design, words: Words, *, cycle_budget: int = CYCLE_BUDGET) -> Plan:
     """The given instances, then hard ones, with an ordinary one after each that is not solved; then resets."""
     rng = np.random.default_rng(0)
     instances = choose_instances(design, words, cycle_budget, rng)
@@ -51,10 +50,10 @@ def driven(case: Case, **changes: Any) -> Case:
     return replace(case, drive=replace(case.drive, **changes))
 
 
-def warm_chain(design: FirstOrderDesign, cases: list[Case], index: int) -> list[Case]:
+def warm_chain(design: Design, cases: list[Case], index: int) -> list[Case]:
     """Case `index`, after the cases that its start depends on."""
     first = index
-    while first and design.warm_start is not None and cases[first].drive.warm:
+    while first and design.has_warm_start and cases[first].drive.warm:
         before = cases[first - 1]
         if before.drive.interrupted or before.expected.status != Status.SOLVED:
             break
@@ -67,7 +66,7 @@ def _again(case: Case, when: str) -> Case:
     return replace(driven(case, warm=True), label=f"{case.label}, {when}")
 
 
-def _beginning(design: FirstOrderDesign, case: Case, budget: int) -> Case:
+def _beginning(design: Design, case: Case, budget: int) -> Case:
     """The first iterations of a long solve, traced and then cut short."""
     cycles = timing(design)
     iterations = min(case.expected.iterations, _BEGINNING_ITERATIONS, max(2, budget // (20 * cycles.iteration)))
@@ -75,11 +74,11 @@ def _beginning(design: FirstOrderDesign, case: Case, budget: int) -> Case:
     return replace(cut_short, expected=replace(case.expected, iterations=iterations, ended=False))
 
 
-def _in_turn(design: FirstOrderDesign, cases: list[Case]) -> Iterator[Case]:
+def _in_turn(design: Design, cases: list[Case]) -> Iterator[Case]:
     """The cases with what each gives after those before it."""
     for interrupted, group in groupby(cases, key=lambda case: case.drive.interrupted):
         run = list(group)
-        if interrupted or design.warm_start is None:
+        if interrupted or not design.has_warm_start:
             yield from run
             continue
         results = solve_in_turn(design, np.array([case.drive.words for case in run]), [case.drive.warm for case in run])
@@ -87,13 +86,13 @@ def _in_turn(design: FirstOrderDesign, cases: list[Case]) -> Iterator[Case]:
             yield replace(case, expected=expected)
 
 
-def _reset_moments(design: FirstOrderDesign, cycles: int, budget: int, rng: np.random.Generator) -> list[int]:
+def _reset_moments(design: Design, cycles: int, budget: int, rng: np.random.Generator) -> list[int]:
     """In the loop, among the input words, just before the last output word, and anywhere; as many as are cheap."""
     moments = [cycles // 2, (len(design.inputs) + 1) // 2, cycles - 1, *rng.integers(1, cycles, 3).tolist()]
     return moments[: max(int(cycles <= budget), budget // (10 * cycles))]
 
 
-def _with_driving(design: FirstOrderDesign, cases: list[Case], rng: np.random.Generator) -> list[Case]:
+def _with_driving(design: Design, cases: list[Case], rng: np.random.Generator) -> list[Case]:
     """Adds stalls, words that are offered early, watchdogs and traces."""
     traced, allowance = set(), _TRACED_ITERATIONS
     for index in rng.permutation(len(cases)):

@@ -27,7 +27,7 @@ from almforge.analysis.first_order.warm_start import WarmStart, shifts
 from almforge.analysis.reference.optima import Optima, is_definite
 from almforge.analysis.reference.scaling import Scaled, all_rows
 from almforge.analysis.reference.sensitivity import Effect
-from almforge.golden.first_order.design import PREVIOUS_INPUT, Block, Kind, Role
+from almforge.golden.first_order.program import PREVIOUS_INPUT, Block, Kind, Role
 from almforge.problem.form import Affine, Floats, StandardForm
 
 

@@ -27,7 +27,8 @@ from almforge.analysis.first_order.warm_start import WarmStart, shifts
 from almforge.analysis.reference.optima import Optima, is_strictly_convex
 from almforge.analysis.reference.scaling import Scaled, matrix_limits
 from almforge.analysis.reference.sensitivity import Effect
-from almforge.golden.first_order.design import Block, Coefficient, InputWord, Kind, Phase, Role, Stage
+from almforge.golden.first_order.program import Block, Kind, Phase, Role, Stage
+from almforge.golden.interface import Coefficient, InputWord
 from almforge.problem.form import Floats, Indices
 
 MOMENTUM_SHIFT = 9

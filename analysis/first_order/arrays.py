@@ -5,9 +5,11 @@ from dataclasses import astuple, replace
 from operator import itemgetter, le
 
 from almforge.analysis.options import Options
-from almforge.golden.first_order.design import Array, FirstOrderDesign
-from almforge.golden.first_order.resources import estimate, expected_mhz, routable_multipliers, routes_quickly
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import Array
+from almforge.golden.first_order.resources import estimate, expected_mhz
 from almforge.golden.first_order.schedule import multipliers, timing
+from almforge.golden.resources import routable_multipliers, routes_quickly
 
 _MOST_UNITS = 16
 # A smaller array wins if it is this close to the fastest.

@@ -8,10 +8,12 @@ import numpy as np
 from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.tolerance import Goal
-from almforge.golden.first_order.design import INPUT, FirstOrderDesign, Status
+from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
-from almforge.golden.first_order.model import Observer, Results, solve
+from almforge.golden.first_order.model import Observer, solve
+from almforge.golden.first_order.program import INPUT
 from almforge.golden.formats import Words
+from almforge.golden.interface import Results, Status
 from almforge.golden.units import decode, encode
 from almforge.problem.form import Floats
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from almforge.analysis.options import Guarantee
-from almforge.golden.first_order.design import INPUT, FirstOrderDesign, Role
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import INPUT, Role
 from almforge.problem.form import Affine, Floats, StandardForm
 
 CLAIM = "Output words pass their bounds by at most this, whatever the status"

@@ -7,19 +7,10 @@ import numpy as np
 
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.sensitivity import Effect
-from almforge.golden.first_order.design import (
-    INPUT,
-    Array,
-    Block,
-    FirstOrderDesign,
-    InputWord,
-    Kind,
-    OutputWord,
-    Phase,
-    Role,
-    Stage,
-)
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import INPUT, Array, Block, Kind, Phase, Role, Stage
 from almforge.golden.formats import Format, Formats
+from almforge.golden.interface import InputWord, OutputWord
 from almforge.problem.form import Affine, Curve, Floats, Indices, Rows, StandardForm
 
 OUTPUTS = "outputs"

@@ -10,18 +10,10 @@ import numpy as np
 from almforge.analysis.first_order.plan import OUTPUTS, Plan
 from almforge.analysis.first_order.ranges import with_proved_formats
 from almforge.analysis.first_order.tables import force_range, integer_table, position_range
-from almforge.golden.first_order.design import (
-    INPUT,
-    PREVIOUS_INPUT,
-    Block,
-    FirstOrderDesign,
-    InputWord,
-    Kind,
-    OutputWord,
-    Phase,
-    Role,
-)
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Block, Kind, Phase, Role
 from almforge.golden.formats import Format, Formats, Words
+from almforge.golden.interface import InputWord, OutputWord
 from almforge.problem.form import Floats
 
 # The model keeps values in 64 bits.

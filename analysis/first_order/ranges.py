@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from almforge.golden.first_order.design import INPUT, PREVIOUS_INPUT, Block, FirstOrderDesign, Kind, Phase, Role
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Block, Kind, Phase, Role
 from almforge.golden.formats import Format, Formats, Words
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from almforge.analysis.first_order.plan import SmoothRange
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.scaling import matrix_limits
-from almforge.golden.first_order.design import Table
+from almforge.golden.first_order.program import Table
 from almforge.golden.formats import Format
 from almforge.problem.form import Floats, StandardForm
 

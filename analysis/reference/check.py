@@ -9,9 +9,8 @@ from almforge.analysis.first_order.warm_start import next_instances
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.sampling import Sampler
 from almforge.analysis.reference.tuning_set import TuningSet
-from almforge.golden.first_order.design import Status
-from almforge.golden.first_order.model import Results
 from almforge.golden.formats import Words
+from almforge.golden.interface import Results, Status
 from almforge.problem.form import Floats
 
 _HUNTS = 3

@@ -17,7 +17,7 @@ from almforge.analysis.reference.optima import solve_reference
 from almforge.analysis.restating import condition, doubt
 from almforge.golden.checks import Check
 from almforge.golden.first_order import model
-from almforge.golden.first_order.design import Status
+from almforge.golden.interface import Status
 from almforge.golden.units import decode, encode
 from almforge.problem.form import Floats, StandardForm
 

@@ -11,8 +11,9 @@ from almforge.analysis.smt import smt
 from almforge.analysis.smt.prover import Prover, Undecided
 from almforge.analysis.smt.steps import Part, StateSpace, described, run, state_of
 from almforge.golden.checks import Check
-from almforge.golden.first_order.design import INPUT, FirstOrderDesign
+from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
+from almforge.golden.first_order.program import INPUT
 from almforge.golden.first_order.vetting import CHECKED_FORMATS, unchecked
 from almforge.golden.formats import Format, FormatOverflow, Words
 from almforge.golden.symbolic import terms

@@ -20,8 +20,9 @@ from almforge.analysis.smt.steps import (
     iterate_exactly,
     without_rounding,
 )
-from almforge.golden.first_order.design import Block, FirstOrderDesign, Kind, Phase
+from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
+from almforge.golden.first_order.program import Block, Kind, Phase
 from almforge.golden.formats import Words
 from almforge.golden.symbolic import terms
 from almforge.golden.symbolic.machine import Symbols

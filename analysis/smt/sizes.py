@@ -19,8 +19,9 @@ from almforge.analysis.smt.rounding import Errors, prove_errors, results
 from almforge.analysis.smt.steps import Part, State, StateSpace, as_words, both_iterations, described
 from almforge.analysis.smt.witnesses import chosen, climb, reached_states
 from almforge.golden.checks import Check
-from almforge.golden.first_order.design import Block, FirstOrderDesign, Kind
+from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
+from almforge.golden.first_order.program import Block, Kind
 from almforge.golden.formats import Words
 from almforge.golden.symbolic import terms
 from almforge.golden.symbolic.machine import Symbols

@@ -14,7 +14,6 @@ from almforge._store.files import check_waves, check_writable
 from almforge._store.saved import Saved, read_saved
 from almforge.analysis.options import Options, Progress
 from almforge.boards.catalog import BOARDS, Board
-from almforge.golden.first_order.resources import estimate
 from almforge.problem.errors import InputError
 from almforge.problem.form import Floats, StandardForm
 from almforge.problem.instances import instance_from_file
@@ -77,7 +76,7 @@ def _contradictions(saved: Saved, options: Options) -> list[str]:
     changed = [f"--{key.replace('_', '-')}" for key in KEYS if now[key] != before[key] and now[key] is not None]
     device, design = options.device, saved.outcome.design
     if device and device != saved.options.device:
-        needed, capacity = asdict(estimate(design, device)), asdict(device.capacity)
-        if design.array.dsp_bits != device.dsp_bits or any(needed[key] > capacity[key] for key in needed):
+        needed, capacity = asdict(design.resources(device)), asdict(device.capacity)
+        if design.dsp_bits != device.dsp_bits or any(needed[key] > capacity[key] for key in needed):
             changed.append("--board")
     return changed

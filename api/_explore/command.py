@@ -18,7 +18,7 @@ from almforge._store.cache import has_own_curve
 from almforge._store.files import json_text, publish
 from almforge.analysis.options import Progress
 from almforge.boards.catalog import BOARDS
-from almforge.golden.first_order.resources import routable_multipliers
+from almforge.golden.resources import routable_multipliers
 from almforge.problem.errors import InputError
 from almforge.problem.storage import form_to_json
 

@@ -18,7 +18,7 @@ from almforge._store.saved import Saved, digest
 from almforge.analysis.options import NoDesign, Options, Progress
 from almforge.analysis.reference.optima import solve_reference
 from almforge.boards.catalog import BOARDS
-from almforge.golden.first_order.design import Status
+from almforge.golden.interface import Status
 from almforge.golden.support.errors import ToolError
 from almforge.golden.support.folders import cache_root
 from almforge.problem.errors import InputError

@@ -9,9 +9,7 @@ from almforge._store.files import plain
 from almforge._store.saved import Saved
 from almforge.analysis.options import Outcome
 from almforge.golden.first_order import schedule
-from almforge.golden.first_order.design import Status
-from almforge.golden.first_order.model import Results
-from almforge.golden.first_order.resources import estimate
+from almforge.golden.interface import Results, Status
 from almforge.golden.storage import design_id
 
 SURVEYED = 200
@@ -25,7 +23,7 @@ def guarantees(outcome: Outcome) -> list[dict[str, Any]]:
 def design_report(saved: Saved, survey: Results) -> dict[str, Any]:
     form, options, outcome = saved.form, saved.options, saved.outcome
     design, timing = outcome.design, schedule.timing(outcome.design)
-    starts = (False, True) if design.warm_start else (False,)
+    starts = (False, True) if design.has_warm_start else (False,)
     report = {
         "name": form.name,
         "design_id": f"{design_id(design):08x}",
@@ -42,15 +40,15 @@ def design_report(saved: Saved, survey: Results) -> dict[str, Any]:
             "cycles_per_iteration": timing.iteration,
             "iteration_limit": design.iteration_limit,
             "worst_case_cycles": max(int(timing.cycles(design.iteration_limit, warm=warm)) for warm in starts),
-            "warm_start": design.warm_start is not None,
+            "warm_start": design.has_warm_start,
             "sampled": sampled_latency(survey),
             "formats": asdict(design.formats),
-            "estimated": asdict(estimate(design, options.device)),
+            "estimated": asdict(design.resources(options.device)),
         },
         "method": outcome.method,
         "guarantees": guarantees(outcome),
         "allowed_error": outcome.allowed_error,
-        "notes": [*outcome.notes, *([_NO_WARM_START] if options.warm and not design.warm_start else [])],
+        "notes": [*outcome.notes, *([_NO_WARM_START] if options.warm and not design.has_warm_start else [])],
     }
     return dict(plain(report))
 

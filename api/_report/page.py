@@ -14,9 +14,9 @@ from almforge._report import plots as _plots
 from almforge._report import summary as _summary
 from almforge._report import traces as _traces
 from almforge._report.summary import Report, figure
-from almforge.golden.first_order.design import Status
-from almforge.golden.first_order.resources import Resources
 from almforge.golden.first_order.schedule import timing
+from almforge.golden.interface import Status
+from almforge.golden.resources import Resources
 from almforge.golden.units import encode
 
 if TYPE_CHECKING:

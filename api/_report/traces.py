@@ -8,10 +8,9 @@ import numpy as np
 from almforge._solving import error_shares, returned
 from almforge._store.saved import Saved
 from almforge.analysis.reference.optima import solve_reference
-from almforge.golden.first_order import model
-from almforge.golden.first_order.design import FirstOrderDesign, Status
 from almforge.golden.first_order.machine import Machine, Verdict
 from almforge.golden.formats import Format, Formats, Words
+from almforge.golden.interface import Design, Results, Status
 from almforge.golden.units import encode
 from almforge.problem.form import Floats
 
@@ -39,7 +38,7 @@ class Signal:
     lengths: Words
 
 
-def convergence(saved: Saved, thetas: Floats, results: model.Results) -> Convergence | None:
+def convergence(saved: Saved, thetas: Floats, results: Results) -> Convergence | None:
     """Traces some of the solves that ended `solved`, from the quickest to the slowest."""
     form, design, allowed = saved.form, saved.outcome.design, saved.outcome.allowed_error
     solved = np.flatnonzero(results.status == Status.SOLVED)
@@ -67,7 +66,7 @@ def convergence(saved: Saved, thetas: Floats, results: model.Results) -> Converg
     return Convergence(recorded, residuals, None if exact is None else errors)
 
 
-def _residual_shares(design: FirstOrderDesign, verdict: Verdict) -> Floats:
+def _residual_shares(design: Design, verdict: Verdict) -> Floats:
     shares = np.zeros(len(verdict.converged))
     for name, residual in verdict.residuals.items():
         # Under a threshold of 0, any residual but 0 must plot above 1.
@@ -90,7 +89,7 @@ class _Watched(Format):
         self.lengths[:] += _lengths(words)
 
 
-def signals(design: FirstOrderDesign, words: Words) -> list[Signal]:
+def signals(design: Design, words: Words) -> list[Signal]:
     """The values that each signal takes while the instances are solved."""
     watched = {
         name: _Watched(**asdict(getattr(design.formats, name))) for name in ("value", "difference", "multiplier")

@@ -12,9 +12,9 @@ from almforge._store.files import json_text
 from almforge.analysis.first_order.ranges import proved_formats
 from almforge.analysis.options import Guarantee, Options, Outcome
 from almforge.analysis.restating import restated
-from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.vetting import require_runnable
 from almforge.golden.formats import Format, Formats
+from almforge.golden.interface import Design
 from almforge.golden.storage import design_from_json, design_to_json, typed
 from almforge.problem.errors import InputError
 from almforge.problem.form import StandardForm
@@ -125,7 +125,7 @@ def _check_against_problem(saved: Saved, source: str) -> None:
         raise InputError(source, "design", "does not have the inputs and outputs of its problem; design it again")
 
 
-def _doubt(design: FirstOrderDesign, edited: bool) -> str:
+def _doubt(design: Design, edited: bool) -> str:
     try:
         _check_formats(design, "")
     except (InputError, ArithmeticError):
@@ -133,7 +133,7 @@ def _doubt(design: FirstOrderDesign, edited: bool) -> str:
     return "it was edited or damaged after it was saved" if edited else ""
 
 
-def _check_formats(design: FirstOrderDesign, source: str) -> None:
+def _check_formats(design: Design, source: str) -> None:
     proved = proved_formats(design)
     for name in (field.name for field in fields(Formats)):
         stored, needed = getattr(design.formats, name).bits, getattr(proved, name).bits

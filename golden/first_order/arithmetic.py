@@ -1,10 +1,10 @@
-"""The two arithmetics that one model runs on: exact integers, and the floating-point twin that never rounds."""
+"""The two arithmetics that one model runs on: exact integers, and the floating-point model that never rounds."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from almforge.golden.first_order.design import FirstOrderDesign, Phase
+from almforge.golden.first_order.program import Phase, Program
 from almforge.golden.formats import FormatOverflow, Words, round_shift
 
 _EXACT_FLOAT_BITS = 53
@@ -28,7 +28,7 @@ class _Rewritten:
         return sums
 
 
-def _rewritten(design: FirstOrderDesign, phase: Phase) -> _Rewritten | None:
+def _rewritten(design: Program, phase: Phase) -> _Rewritten | None:
     targets = sorted(design.targets(phase), key=lambda pair: pair[1].row)
     if not targets:
         return None
@@ -42,18 +42,18 @@ def _rewritten(design: FirstOrderDesign, phase: Phase) -> _Rewritten | None:
 class FloatProduct:
     """A phase's sums of products, for a batch of instances, with no rounding."""
 
-    def __init__(self, design: FirstOrderDesign, phase: Phase) -> None:
+    def __init__(self, design: Program, phase: Phase) -> None:
         self._phase = phase
         self._matrix = np.hstack(list(phase.matrices.values())).T
         self._rewritten = _rewritten(design, phase)
         self._carry_shift = design.block(phase.block).carry_shift
 
-    def __call__(self, operands: Words, inputs: Words, carry: Words | None) -> Words:
+    def __call__(self, operands: Words, inputs: Words, multiplier: Words | None) -> Words:
         sums = operands @ self._matrix
         if self._rewritten:
             sums += self._rewritten.sums(inputs.take(self._rewritten.words, axis=1), operands)
         sums *= 2.0**-self._phase.shift
-        return sums if carry is None else sums + carry * 2.0**-self._carry_shift
+        return sums if multiplier is None else sums + multiplier * 2.0**-self._carry_shift
 
 
 class ExactProduct(FloatProduct):
@@ -62,7 +62,7 @@ class ExactProduct(FloatProduct):
     BLAS does the work. Words whose sums could pass 2⁵³ are cut into limbs whose sums cannot.
     """
 
-    def __init__(self, design: FirstOrderDesign, phase: Phase) -> None:
+    def __init__(self, design: Program, phase: Phase) -> None:
         super().__init__(design, phase)
         formats = design.formats
         self._accumulator = formats.accumulator
@@ -72,15 +72,15 @@ class ExactProduct(FloatProduct):
         self._operand_limbs = -(-formats.operand.bits // _LIMB_BITS) if cut else 1
         self._matrix_limbs = _limbs(self._matrix, self._coefficient_limbs)
 
-    def __call__(self, operands: Words, inputs: Words, carry: Words | None) -> Words:
-        # The carry has `guard` bits below the result's last. Flooring the sum there first changes nothing.
+    def __call__(self, operands: Words, inputs: Words, multiplier: Words | None) -> Words:
+        # The multiplier term has `guard` bits below the result's last. Flooring the sum there first changes nothing.
         guard = max(1, self._carry_shift)
         dropped = self._phase.shift - guard
         sums = _floor_shift(self._limb_sums(operands, inputs), dropped)
         if np.abs(sums).max() > 1 << max(0, self._accumulator.bits - 1 - dropped):
             raise FormatOverflow(f"a sum of {self._phase.block} is past its {self._accumulator.bits} bits")
-        if carry is not None:
-            sums += carry << (guard - self._carry_shift)
+        if multiplier is not None:
+            sums += multiplier << (guard - self._carry_shift)
         return round_shift(sums, guard)
 
     def _limb_sums(self, operands: Words, inputs: Words) -> list[Words]:
@@ -124,7 +124,7 @@ def is_exact(words: Words) -> bool:
 
 
 def scaled(words: Words, factor: Words | int, shift: int) -> Words:
-    """words × factor ÷ 2^shift: rounded for integers, at any width, and left as it is for the twin."""
+    """words × factor ÷ 2^shift: rounded for integers, at any width, and left as it is for floats."""
     if not is_exact(words):
         return words * factor * 2.0**-shift
     if float(np.abs(words).max()) * float(np.abs(factor).max()) + 2.0**shift < 2.0**62:

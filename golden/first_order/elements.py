@@ -1,7 +1,7 @@
-"""The element unit: what becomes of each value. These few lines are the algorithm.
+"""The element unit: what becomes of each value. Each function is the line of `algorithms.py` that bears its name.
 
-An element is *pinned* when it rests on a limit of the design rather than of the problem. A solve that ends with
-a pinned element is never `solved`.
+An element is *saturated* when it rests on a limit of the design rather than of the problem. A solve that ends with
+one is never `solved`.
 """
 
 from dataclasses import dataclass, field, replace
@@ -9,20 +9,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from almforge.golden.first_order.arithmetic import is_exact, scaled
-from almforge.golden.first_order.design import Block, Kind, Table
+from almforge.golden.first_order.program import Block, Kind, Table
 from almforge.golden.formats import Words, clamp
+
+# What a block's elements remember until their next STEP, by name.
+State = dict[str, Words]
 
 
 @dataclass
 class Update:
     """The result for one block: a row for each instance, a column for each element."""
 
-    # Before saturation, which pins the element.
+    # Before saturation.
     operand: Words
-    # What the element remembers until its next STEP.
-    state: dict[str, Words] = field(default_factory=dict)
+    state: State = field(default_factory=dict)
     residual: Words | None = None
-    pinned: Words | None = None
+    saturated: Words | None = None
 
 
 def start(block: Block, value: Words, lower: Words, upper: Words) -> Update:
@@ -33,40 +35,41 @@ def start(block: Block, value: Words, lower: Words, upper: Words) -> Update:
     if block.kind is Kind.ROW:
         multiplier, _ = project_multiplier(block, value)
         return Update(multiplier, {"multiplier": multiplier})
-    return reflect(block, value, lower, upper, {"value": value})
+    return admm_update(block, value, lower, upper, {"value": value})
 
 
-def descend(block: Block, value: Words, lower: Words, upper: Words, state: dict[str, Words]) -> Update:
-    """A proximal gradient step. The value is y − ∇(y) ÷ L at the last operand y; the residual is x⁺ − y."""
+def projected_gradient_step(block: Block, value: Words, lower: Words, upper: Words, state: State) -> Update:
+    """The value is y − step × ∇L_ρ(y) at the last operand y; the residual is x⁺ − y."""
     point = clamp(value, lower, upper)
-    update = Update(point, {"point": point})
-    if block.momentum:
-        update.operand = point + scaled(point - state["point"], block.momentum, block.momentum_shift)
-    if block.threshold is not None:
-        update.residual = point - state["operand"]
-    return update
+    residual = None if block.threshold is None else point - state["operand"]
+    return Update(momentum(block, point, state["point"]) if block.momentum else point, {"point": point}, residual)
 
 
-def hold(update: Update, state: dict[str, Words], writes: Words) -> Update:
+def momentum(block: Block, point: Words, previous: Words) -> Words:
+    return point + scaled(point - previous, block.momentum, block.momentum_shift)
+
+
+def hold(update: Update, state: State, writes: Words) -> Update:
     """The instances that do not write keep their operand. Their residual is still that of the new point."""
     return replace(update, operand=np.where(writes[:, None], update.operand, state["operand"]))
 
 
-def push(block: Block, value: Words, lower: Words, upper: Words, state: dict[str, Words], commit: Words) -> Update:
-    """A row's force. The value is aᵀy + λ ÷ ρ; the force is its excess over the limits, projected onto D.
-
-    That is also the next multiplier, and it is taken as such for the instances that `commit`.
-    """
-    force, pinned = project_multiplier(block, value - clamp(value, lower, upper))
-    multiplier = np.where(commit[:, None], force, state["multiplier"])
-    return Update(force, {"multiplier": multiplier}, force - state["multiplier"], pinned)
+def multiplier_estimate(block: Block, value: Words, lower: Words, upper: Words) -> tuple[Words, Words]:
+    """The value is aᵀy + λ ÷ ρ. The estimate is its excess over the limits, projected onto D."""
+    return project_multiplier(block, value - clamp(value, lower, upper))
 
 
-def reflect(block: Block, value: Words, lower: Words, upper: Words, state: dict[str, Words]) -> Update:
-    """A row in whitened coordinates. The value is slack + λ ÷ ρ, and the operand is slack − λ ÷ ρ."""
-    multiplier, pinned = project_multiplier(block, value - clamp(value, lower, upper))
-    kept = {"multiplier": multiplier, "value": value}
-    return Update(value - 2 * multiplier, kept, value - state["value"], pinned)
+def multiplier_update(block: Block, value: Words, lower: Words, upper: Words, state: State, outer: Words) -> Update:
+    """The operand is the estimate. It becomes the multiplier for the instances that are in an `outer` step."""
+    estimate, saturated = multiplier_estimate(block, value, lower, upper)
+    multiplier = np.where(outer[:, None], estimate, state["multiplier"])
+    return Update(estimate, {"multiplier": multiplier}, estimate - state["multiplier"], saturated)
+
+
+def admm_update(block: Block, value: Words, lower: Words, upper: Words, state: State) -> Update:
+    """The value is z + λ ÷ ρ, for the slack z, and the operand is z − λ ÷ ρ."""
+    multiplier, saturated = multiplier_estimate(block, value, lower, upper)
+    return Update(value - 2 * multiplier, {"multiplier": multiplier, "value": value}, value - state["value"], saturated)
 
 
 def project_multiplier(block: Block, excess: Words) -> tuple[Words, Words]:
@@ -76,10 +79,14 @@ def project_multiplier(block: Block, excess: Words) -> tuple[Words, Words]:
     return multiplier, (multiplier != excess) & (multiplier != 0) & block.hard
 
 
+def stopping_criterion(residual: Words, threshold: Words) -> Words:
+    return (np.abs(residual) <= threshold).all(axis=1)  # type: ignore[return-value]
+
+
 def interpolate(table: Table, value: Words) -> Update:
-    """The force of a smooth term."""
+    """The derivative g′ of a smooth term."""
     inside = clamp(value, table.low, table.high)
     position = inside - table.low
     index = position >> table.shift if is_exact(position) else (position * 2.0**-table.shift).astype(np.int64)
     rise = scaled(position - (index << table.shift), np.diff(table.knots)[index], table.shift)
-    return Update(table.knots[index] + rise, pinned=inside != value)
+    return Update(table.knots[index] + rise, saturated=inside != value)

@@ -1,4 +1,7 @@
-"""The datapath as a state machine over a batch of instances, one phase at a time."""
+"""The loops of `algorithms.py` as the circuit runs them: over a batch of instances, one phase at a time.
+
+An iteration is one step of the inner loop. The last of each inner loop is an *outer step*, which updates λ too.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,7 +10,7 @@ import numpy as np
 
 from almforge.golden.first_order import elements
 from almforge.golden.first_order.arithmetic import ExactProduct, FloatProduct, is_exact
-from almforge.golden.first_order.design import INPUT, Block, FirstOrderDesign, Kind, Phase, Role, Stage, Writes
+from almforge.golden.first_order.program import INPUT, Block, Kind, Phase, Program, Role, Stage, Writes
 from almforge.golden.formats import Words, clamp, saturate
 
 
@@ -19,13 +22,13 @@ class Verdict:
     residuals: dict[str, Words]
     # For each instance.
     converged: Words
-    pinned: Words
+    saturated: Words
 
 
 class Machine:
-    """Runs a design's phases. With a twin's float words it rounds nothing, and checks no format."""
+    """Runs a design's phases. With float words it is the floating-point model: no rounding, and no formats."""
 
-    def __init__(self, design: FirstOrderDesign, words: Words, *, check: bool = True) -> None:
+    def __init__(self, design: Program, words: Words, *, check: bool = True) -> None:
         self.design = design
         exact = is_exact(design.output.bias)
         self._check = check and exact
@@ -45,7 +48,7 @@ class Machine:
         self._inner_count = np.zeros(len(words), dtype=np.int64)
         self._inner_converged = np.zeros(len(words), dtype=bool)
         self.outer_count = np.zeros(len(words), dtype=np.int64)
-        self._pinned_before = np.zeros(len(words), dtype=bool)
+        self._saturated_before = np.zeros(len(words), dtype=bool)
 
         for phase in design.setup:
             self.state[phase.block][phase.role] = self._value(phase)
@@ -59,52 +62,53 @@ class Machine:
 
     def iterate(self) -> Verdict:
         design = self.design
-        commit = (self._inner_count + 1 >= design.inner_limit) | self._inner_converged
-        verdict = Verdict({}, np.ones_like(commit), np.zeros_like(commit))
-        inner_converged = ~commit & (design.inner_shift is not None)
-        ending = commit & (self.outer_count + 1 == (design.outer_limit or 0))
+        outer_step = (self._inner_count + 1 >= design.inner_limit) | self._inner_converged
+        verdict = Verdict({}, np.ones_like(outer_step), np.zeros_like(outer_step))
+        inner_converged = ~outer_step & (design.inner_shift is not None)
+        ending = outer_step & (self.outer_count + 1 == (design.outer_limit or 0))
         for stage in design.loop:
             values = [(design.block(phase.block), self._value(phase)) for phase in stage]
             for block, value in values:
-                update = self._step(block, value, commit)
+                update = self._step(block, value, outer_step)
                 if block.writes is not Writes.ALWAYS:
-                    writes = commit if block.writes is Writes.ON_COMMIT else ending
+                    writes = outer_step if block.writes is Writes.ON_OUTER_STEP else ending
                     update = elements.hold(update, self.state[block.name], writes)
-                verdict.pinned |= self._store(block, update)
+                verdict.saturated |= self._store(block, update)
                 if block.threshold is None or update.residual is None:
                     continue
-                size = np.abs(update.residual)
                 verdict.residuals[block.name] = update.residual
-                verdict.converged &= (size <= block.threshold).all(axis=1)
+                verdict.converged &= elements.stopping_criterion(update.residual, block.threshold)
                 if block.in_inner_test and design.inner_shift is not None:
-                    inner_converged &= (size <= block.threshold * (1 << design.inner_shift)).all(axis=1)
+                    inner_converged &= elements.stopping_criterion(
+                        update.residual, block.threshold * (1 << design.inner_shift)
+                    )
         if design.outer_limit is not None:
-            self._pinned_before = self._pinned_before | (commit & verdict.pinned)
-            verdict.pinned |= ending & self._pinned_before
+            self._saturated_before = self._saturated_before | (outer_step & verdict.saturated)
+            verdict.saturated |= ending & self._saturated_before
             verdict.converged |= ending
-            self.outer_count = self.outer_count + commit
-        self._inner_count = np.where(commit, 0, self._inner_count + 1)
+            self.outer_count = self.outer_count + outer_step
+        self._inner_count = np.where(outer_step, 0, self._inner_count + 1)
         self._inner_converged = inner_converged
         self.verdict = verdict
         return verdict
 
     def outputs(self) -> tuple[Words, Words]:
-        """The output words if the solve ended now, and the instances with one saturated, or a watched row broken."""
+        """The output words if the solve ended now, and the instances with one saturated, or a screened row broken."""
         design, returned = self.design, len(self.design.outputs)
         value = self._value(design.output)
         point = clamp(value, *self._limits(design.block(design.output.block)))
         words = saturate(point, design.formats.operand)
-        pinned = (words != point).any(axis=1)
+        saturated = (words != point).any(axis=1)
         if design.screened:
-            pinned |= (point[:, returned:] != value[:, returned:]).any(axis=1)
-        return words[:, :returned], pinned
+            saturated |= (point[:, returned:] != value[:, returned:]).any(axis=1)
+        return words[:, :returned], saturated
 
     def keep(self, instances: Words) -> None:
         """Drops the other instances from the batch."""
         self.inputs, self.out_of_range = self.inputs[instances], self.out_of_range[instances]
         self.instances, self._inner_count = self.instances[instances], self._inner_count[instances]
         self._inner_converged, self.outer_count = self._inner_converged[instances], self.outer_count[instances]
-        self._pinned_before = self._pinned_before[instances]
+        self._saturated_before = self._saturated_before[instances]
         for arrays in (self.operands, *self.state.values()):
             arrays.update({name: array[instances] for name, array in arrays.items()})
 
@@ -126,24 +130,24 @@ class Machine:
         lower = state[Role.LOWER] if block.lower is None else block.lower
         return lower, state[Role.UPPER] if block.upper is None else block.upper
 
-    def _step(self, block: Block, value: Words, commit: Words) -> elements.Update:
+    def _step(self, block: Block, value: Words, outer_step: Words) -> elements.Update:
         if block.table is not None:
             return elements.interpolate(block.table, value)
         lower, upper = self._limits(block)
         state = self.state[block.name]
         if block.kind is Kind.VARIABLE:
-            update = elements.descend(block, value, lower, upper, state)
+            update = elements.projected_gradient_step(block, value, lower, upper, state)
         elif block.kind is Kind.ROW:
-            update = elements.push(block, value, lower, upper, state, commit)
+            update = elements.multiplier_update(block, value, lower, upper, state, outer_step)
         else:
-            update = elements.reflect(block, value, lower, upper, state)
+            update = elements.admm_update(block, value, lower, upper, state)
         if block.lower is None or block.upper is None:
             crossed = lower - upper > self.design.crossing_slack
-            update.pinned = crossed if update.pinned is None else update.pinned | crossed
+            update.saturated = crossed if update.saturated is None else update.saturated | crossed
         return update
 
     def _store(self, block: Block, update: elements.Update) -> Words:
-        """Saturates and stores the operands. Returns the instances that have a pinned element."""
+        """Saturates and stores the operands. Returns the instances that have a saturated element."""
         formats = self.design.formats
         if self._check:
             formats.difference.check(f"the operand of {block.name}", update.operand)
@@ -156,7 +160,7 @@ class Machine:
         self.state[block.name].update(update.state)
         if block.kind is Kind.VARIABLE:
             self.state[block.name]["operand"] = operand
-        pinned = operand != update.operand
-        if update.pinned is not None:
-            pinned |= update.pinned
-        return np.asarray(pinned.any(axis=1))
+        saturated = operand != update.operand
+        if update.saturated is not None:
+            saturated |= update.saturated
+        return np.asarray(saturated.any(axis=1))

@@ -1,33 +1,21 @@
 """Whole solves in the golden model: input words to output words, status, iterations and cycles."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from almforge.golden.first_order.design import INPUT, PREVIOUS_INPUT, FirstOrderDesign, Status
 from almforge.golden.first_order.machine import Machine
+from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Program
 from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
+from almforge.golden.interface import Results, Status
 
 # Called after the start (iteration 0) and after each iteration, with the instances that are still running.
 Observer = Callable[[int, Machine], None]
 
 
-@dataclass(frozen=True, eq=False)
-class Results:
-    """One entry, or one row, for each instance."""
-
-    words: Words
-    status: Words
-    iterations: Words
-    cycles: Words
-    # The operands that each solve ended with, by segment: what a warm start reads.
-    memory: dict[str, Words]
-
-
 def solve(
-    design: FirstOrderDesign,
+    design: Program,
     words: Words,
     *,
     earlier: Mapping[str, Words] | None = None,
@@ -59,7 +47,7 @@ def solve(
             continue
         answer, refused = machine.outputs()
         ending = np.select(
-            [machine.out_of_range, verdict.pinned | refused, ~verdict.converged],
+            [machine.out_of_range, verdict.saturated | refused, ~verdict.converged],
             [Status.OUT_OF_RANGE, Status.MULTIPLIER_LIMIT, Status.MAX_ITER],
             Status.SOLVED,
         )
@@ -69,27 +57,3 @@ def solve(
             memory[name][ended] = machine.operands[name][done]
         machine.keep(~done)
     return Results(outputs, status, iterations, timing(design).cycles(iterations, warm=warm), memory)
-
-
-def solve_in_turn(
-    design: FirstOrderDesign, words: Words, warm: Sequence[bool], *, observe: Observer | None = None
-) -> Results:
-    """Solves one instance after another, as a core does from reset.
-
-    A solve starts warm if it asks to, the design can, and the one before it ended `solved`.
-    """
-    if observe is None and (design.warm_start is None or not any(warm)):
-        return solve(design, words)
-    solves: list[Results] = []
-    for row, wish in zip(words, warm, strict=True):
-        earlier = solves[-1].memory if wish and solves and solves[-1].status[0] == Status.SOLVED else None
-        solves.append(solve(design, row[None], earlier=earlier, observe=observe))
-    if not solves:
-        return solve(design, words)
-    return Results(
-        words=np.concatenate([one.words for one in solves]),
-        status=np.concatenate([one.status for one in solves]),
-        iterations=np.concatenate([one.iterations for one in solves]),
-        cycles=np.concatenate([one.cycles for one in solves]),
-        memory={name: np.concatenate([one.memory[name] for one in solves]) for name in solves[0].memory},
-    )

@@ -7,80 +7,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almforge.golden.first_order.design import Block, FirstOrderDesign, Kind, Table
+from almforge.golden.first_order.program import Block, Kind, Program, Table
+from almforge.golden.pipeline import (
+    FAN_IN,
+    READ_LATENCY,
+    SATURATING_FAN_IN,
+    limbs,
+    product_terms,
+    signed_digits,
+    tree_stages,
+)
 
-# One stage of an adder tree sums this many terms. The array's last stage keeps one place for the accumulator.
-FAN_IN = 4
-# A sum that is saturated in the same cycle has this many terms.
-SATURATING_FAN_IN = 2
-# A limb of up to this many bits is multiplied by shift-and-add, and takes no DSP block.
-SOFT_LIMB_BITS = 4
-# From an address to its word: the memory's own register, and one more, since block RAM is slow to answer.
-READ_LATENCY = 2
 # From a row's run-time limits, as stored, to the four corners that the projection compares with.
 LIMIT_LATENCY = 2
 # From the cycle of the verdict to the first in which the iteration begun on speculation can write nothing.
 KILL_LATENCY = 3
-# From the last output word computed to the first offered.
-RELEASE_LATENCY = 2
 # With more input words than this, their ranges may stand in block RAM.
 _FEW_INPUTS = 64
 
 
-@dataclass(frozen=True)
-class Limbs:
-    """A word cut for multiplying. Only the top limb is signed."""
-
-    # The lowest bits, which no DSP block sees.
-    soft_bits: int
-    # The bit at which each DSP limb starts, least first.
-    starts: tuple[int, ...]
-
-
-def limbs(bits: int, dsp_bits: int, in_logic: bool = False) -> Limbs:
-    """The top limb fills a DSP block's input, those below are one bit shorter, and the lowest takes the rest."""
-    starts = list(range(bits - dsp_bits, 0, 1 - dsp_bits))[::-1]
-    if starts and in_logic:
-        return Limbs(starts[-1], (starts[-1],))
-    if starts and starts[0] <= SOFT_LIMB_BITS:
-        return Limbs(starts[0], tuple(starts))
-    return Limbs(0, (0, *starts))
-
-
-def product_dsps(left_bits: int, right_bits: int, dsp_bits: int, in_logic: bool = False) -> int:
-    return len(limbs(left_bits, dsp_bits, in_logic).starts) * len(limbs(right_bits, dsp_bits, in_logic).starts)
-
-
-def product_terms(left_bits: int, right_bits: int, dsp_bits: int, in_logic: bool = False) -> int:
-    """The partial products that one product hands to the adder tree."""
-    soft = sum(limbs(bits, dsp_bits, in_logic).soft_bits > 0 for bits in (left_bits, right_bits))
-    return product_dsps(left_bits, right_bits, dsp_bits, in_logic) + soft
-
-
-def units_per_operand(design: FirstOrderDesign) -> int:
+def units_per_operand(design: Program) -> int:
     """The rows that share one copy of an operand's register, so that no bit of it feeds more than two DSP blocks."""
     array = design.array
     return max(1, 2 // len(limbs(design.formats.coefficient.bits, array.dsp_bits, array.in_logic).starts))
-
-
-def tree_stages(terms: int, left_over: int) -> int:
-    """The stages that bring `terms` down to at most `left_over`."""
-    stages = 0
-    while terms > left_over:
-        terms, stages = -(-terms // FAN_IN), stages + 1
-    return stages
-
-
-def signed_digits(number: int) -> list[tuple[int, int]]:
-    """The fewest (sign, position) with number = Σ sign × 2^position."""
-    digits, position = [], 0
-    while number:
-        if number & 1:
-            sign = 2 - (number & 3)
-            digits.append((sign, position))
-            number -= sign
-        number, position = number >> 1, position + 1
-    return digits
 
 
 def interpolation_bits(table: Table) -> tuple[int, int]:
@@ -99,7 +48,7 @@ def momentum_latency(momentum: int) -> int:
     return 1 + tree_stages(len(signed_digits(momentum)) + 1, SATURATING_FAN_IN) + 1
 
 
-def can_saturate(design: FirstOrderDesign, block: Block) -> bool:
+def can_saturate(design: Program, block: Block) -> bool:
     """False where the block's own constant box keeps its operands inside their format."""
     if block.momentum or block.kind in (Kind.ADMM_ROW, Kind.SMOOTH):
         return True
@@ -107,7 +56,7 @@ def can_saturate(design: FirstOrderDesign, block: Block) -> bool:
     return any(end is None or np.abs(end).max() > design.formats.operand.largest for end in box)
 
 
-def element_latency(design: FirstOrderDesign, block: Block) -> int:
+def element_latency(design: Program, block: Block) -> int:
     """From a value to its operand."""
     if block.table is not None:
         return interpolation_latency(block.table, design.array.dsp_bits, design.array.in_logic)
@@ -121,7 +70,7 @@ def residual_latency(block: Block) -> int:
     return 1 if block.kind is Kind.ADMM_ROW else 2
 
 
-def flag_latency(design: FirstOrderDesign, block: Block) -> int:
+def flag_latency(design: Program, block: Block) -> int:
     """From a value to the last thing that the verdict needs to know of it."""
     return max(element_latency(design, block), 0 if block.threshold is None else residual_latency(block) + 1)
 
@@ -158,7 +107,7 @@ def array_latency(lanes: int, terms_per_product: int) -> int:
     return 1 + max(1, tree_stages(lanes * terms_per_product, FAN_IN - 1)) + 1
 
 
-def depths(design: FirstOrderDesign) -> Depths:
+def depths(design: Program) -> Depths:
     array, formats = design.array, design.formats
     sizes = [design.operand_inputs, *(block.size for block in design.blocks if block.kind is not Kind.OUTPUT)]
     terms = product_terms(formats.coefficient.bits, formats.operand.bits, array.dsp_bits, array.in_logic)

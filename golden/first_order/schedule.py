@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from almforge.golden.first_order import pipeline
-from almforge.golden.first_order.design import INPUT, PREVIOUS_INPUT, Array, FirstOrderDesign, Kind, Phase, Role, Stage
-from almforge.golden.first_order.pipeline import READ_LATENCY, Depths
+from almforge.golden.first_order.pipeline import Depths
+from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Array, Kind, Phase, Program, Role, Stage
 from almforge.golden.formats import Words
+from almforge.golden.pipeline import READ_LATENCY, RELEASE_LATENCY, product_dsps
 
 # Cycles, by (segment or block, what of it): one for each chunk or group.
 _Times = dict[tuple[str, str], Words]
@@ -86,7 +87,7 @@ class Schedule:
     release: int
 
 
-def occupied(design: FirstOrderDesign, phase: Phase) -> dict[str, Words]:
+def occupied(design: Program, phase: Phase) -> dict[str, Words]:
     """By segment, the entries that are not structural zeros."""
     masks = {segment: matrix != 0 for segment, matrix in phase.matrices.items()}
     for _, target in design.targets(phase):
@@ -100,7 +101,7 @@ def busy_tiles(mask: Words, array: Array) -> Words:
     return np.logical_or.reduceat(chunks, np.arange(0, mask.shape[0], array.units), axis=0)
 
 
-def sweep(design: FirstOrderDesign, phase: Phase) -> Sweep:
+def sweep(design: Program, phase: Phase) -> Sweep:
     tiles = {segment: busy_tiles(mask, design.array) for segment, mask in occupied(design, phase).items() if mask.size}
     groups = -(-len(phase.bias) // design.array.units)
     counts = np.maximum(sum((busy.sum(axis=1) for busy in tiles.values()), np.zeros(groups, dtype=np.int64)), 1)
@@ -113,25 +114,25 @@ def sweep(design: FirstOrderDesign, phase: Phase) -> Sweep:
     return Sweep(phase, tiles, first, last, reads)
 
 
-def multipliers(design: FirstOrderDesign) -> int:
+def multipliers(design: Program) -> int:
     """The multipliers of dsp_bits × dsp_bits in the whole core. Synthesis drops any that only ever sees zeros."""
     array, formats = design.array, design.formats
     products = array.units * array.lanes
     if array.in_logic:
         return products
-    return products * pipeline.product_dsps(formats.coefficient.bits, formats.operand.bits, array.dsp_bits) + sum(
-        min(array.units, block.size) * pipeline.product_dsps(*pipeline.interpolation_bits(block.table), array.dsp_bits)
+    return products * product_dsps(formats.coefficient.bits, formats.operand.bits, array.dsp_bits) + sum(
+        min(array.units, block.size) * product_dsps(*pipeline.interpolation_bits(block.table), array.dsp_bits)
         for block in design.blocks
         if block.table is not None
     )
 
 
-def macs_per_iteration(design: FirstOrderDesign) -> int:
+def macs_per_iteration(design: Program) -> int:
     """The products of an iteration that are not structural zeros."""
     return sum(int(mask.sum()) for stage in design.loop for phase in stage for mask in occupied(design, phase).values())
 
 
-def timing(design: FirstOrderDesign) -> Timing:
+def timing(design: Program) -> Timing:
     plan = schedule(design)
     last_begin, last_sweep = plan.loop.stages[-1][-1]
     slots = sum(one.slots for stage in plan.loop.stages for _, one in stage)
@@ -145,11 +146,11 @@ def timing(design: FirstOrderDesign) -> Timing:
         slots=slots,
         bubbles=plan.loop.cycles - slots,
         exit_test=output_begins - plan.loop.cycles,
-        output=plan.release + answer + pipeline.RELEASE_LATENCY + len(design.outputs),
+        output=plan.release + answer + RELEASE_LATENCY + len(design.outputs),
     )
 
 
-def schedule(design: FirstOrderDesign) -> Schedule:
+def schedule(design: Program) -> Schedule:
     depths = pipeline.depths(design)
     loop = _Placer(design, depths, {})
     loop.place([[sweep(design, phase) for phase in stage] for stage in design.loop])
@@ -181,7 +182,7 @@ def schedule(design: FirstOrderDesign) -> Schedule:
     )
 
 
-def _inputs_ready(design: FirstOrderDesign, depths: Depths) -> _Times:
+def _inputs_ready(design: Program, depths: Depths) -> _Times:
     """The last input word is accepted in cycle −1 − fetch."""
     written = depths.input_port - 1 - depths.fetch
     stored = written + pipeline.store_latency(design.operand_inputs, design.array.lanes)
@@ -191,7 +192,7 @@ def _inputs_ready(design: FirstOrderDesign, depths: Depths) -> _Times:
     return {(INPUT, "operand"): operands, (PREVIOUS_INPUT, "operand"): operands, (INPUT, "coefficient"): coefficients}
 
 
-def _release(design: FirstOrderDesign, output: Sweep) -> int:
+def _release(design: Program, output: Sweep) -> int:
     """Words leave while later ones are computed, unless one of those could still change the status."""
     block = design.block(design.output.block)
     if design.screened or pipeline.can_saturate(design, block):
@@ -203,7 +204,7 @@ def _release(design: FirstOrderDesign, output: Sweep) -> int:
 class _Placer:
     """Lays sweeps one after another, each as early as what it reads allows."""
 
-    def __init__(self, design: FirstOrderDesign, depths: Depths, ready: _Times) -> None:
+    def __init__(self, design: Program, depths: Depths, ready: _Times) -> None:
         self._design, self._depths = design, depths
         self.stages: list[list[tuple[int, Sweep]]] = []
         self.end = 0

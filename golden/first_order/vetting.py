@@ -2,30 +2,33 @@
 
 import math
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
-from almforge.golden.first_order.design import INPUT, PREVIOUS_INPUT, Block, FirstOrderDesign, Kind
 from almforge.golden.first_order.machine import Machine
-from almforge.golden.first_order.resources import Device, estimate
+from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Block, Kind, Program
+from almforge.golden.first_order.resources import estimate
 from almforge.golden.first_order.schedule import timing
+from almforge.golden.formats import LONGEST_FORMAT
+from almforge.golden.resources import Device
 
 CHECKED_FORMATS = ("accumulator", "value", "multiplier", "difference")
-LONGEST_FORMAT = 256
 UNLIMITED_BITS = 1000
 _LONGEST_WORD = 62
 _MOST_PRODUCTS = 1 << 16
 _MOST_ITERATIONS = 1 << 56
+_Program = TypeVar("_Program", bound=Program)
 
 
-def unchecked(design: FirstOrderDesign, **bits: int) -> FirstOrderDesign:
+def unchecked(design: _Program, **bits: int) -> _Program:
     """With no limit to the formats that the model checks, but for those given."""
     widths = dict.fromkeys(CHECKED_FORMATS, UNLIMITED_BITS) | bits
     formats = {name: replace(getattr(design.formats, name), bits=width) for name, width in widths.items()}
     return replace(design, formats=replace(design.formats, **formats))
 
 
-def require_runnable(design: FirstOrderDesign, device: Device | None = None) -> None:
+def require_runnable(design: Program, device: Device | None = None) -> None:
     """Raises ValueError, or whatever the model does. Sizes are checked first, so that nothing huge is attempted."""
     formats, array = design.formats, design.array
     for name, word in vars(formats).items():
@@ -41,7 +44,7 @@ def require_runnable(design: FirstOrderDesign, device: Device | None = None) -> 
         _require(name, getattr(design, name), 1, _MOST_ITERATIONS)
     _require("inner_shift", design.inner_shift, 0, _LONGEST_WORD)
     _require("crossing_slack", design.crossing_slack, 0, 1 << _LONGEST_WORD)
-    _require("the number of watched rows", design.screened, 0, len(design.output.bias) - 1)
+    _require("the number of screened constraints", design.screened, 0, len(design.output.bias) - 1)
     _require_words(design)
     for block in design.blocks:
         _require_block(block)
@@ -65,7 +68,7 @@ def _require(name: str, number: int | None, least: int, most: int) -> None:
         raise ValueError(f"{name} must be from {least} to {most}")
 
 
-def _require_words(design: FirstOrderDesign) -> None:
+def _require_words(design: Program) -> None:
     largest = 1 << _LONGEST_WORD
     for word in design.inputs:
         _require(f"the low end of {word.name}", word.low, -largest, word.high)

@@ -7,32 +7,13 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from almforge.golden.first_order import pipeline
-from almforge.golden.first_order.design import Table
+from almforge.golden.first_order.program import Table
+from almforge.golden.pipeline import READ_LATENCY, signed_digits
 from almforge.hw.lib.arithmetic import Term, partial_products, rounded_sum, saturated, shift_and_add, to_signed
 from almforge.hw.lib.registers import Line, constants, named, register
 
 
-class BoxClamp(wiring.Component):
-    """point = the nearest of [lower, upper] to value, and whether that `moved` it. Needs lower ≤ upper."""
-
-    latency = 1
-
-    def __init__(self, *, bits: int) -> None:
-        word = signed(bits)
-        super().__init__({"value": In(word), "lower": In(word), "upper": In(word), "point": Out(word), "moved": Out(1)})
-
-    def elaborate(self, platform: object) -> Module:
-        m = Module()
-        above = named(m, (self.upper - self.value)[-1], "above")
-        below = named(m, (self.value - self.lower)[-1], "below")
-        m.d.comb += [
-            self.point.eq(register(m, Mux(above, self.upper, Mux(below, self.lower, self.value)), "clamped")),
-            self.moved.eq(register(m, above | below, "outside")),
-        ]
-        return m
-
-
-class Projection(wiring.Component):
+class MultiplierEstimate(wiring.Component):
     """multiplier = the projection onto [least, most] of value's excess over [lower, upper].
 
     Needs lower ≤ upper, least ≤ 0 ≤ most, floor = lower + least and ceiling = upper + most, so that all four
@@ -91,7 +72,7 @@ class Momentum(wiring.Component):
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
-        digits = pipeline.signed_digits(self._momentum)
+        digits = signed_digits(self._momentum)
         differences = {1: self.point - self.previous, -1: self.previous - self.point}
         steps = {sign: register(m, Mux(self.restart, 0, differences[sign]), "step") for sign in dict(digits)}
         terms = [Term(steps[sign], place) for sign, place in digits]
@@ -102,12 +83,12 @@ class Momentum(wiring.Component):
 
 
 class Interpolator(wiring.Component):
-    """operand = saturate(the table at value, between its knots). `pinned`: value was off the table, or it saturated."""
+    """operand = saturate(the table at value, between its knots). `saturated` also if value was off the table."""
 
     def __init__(self, *, table: Table, value_bits: int, operand_bits: int, dsp_bits: int, in_logic: bool) -> None:
         self._table, self._dsp_bits, self._in_logic = table, dsp_bits, in_logic
         self.latency = pipeline.interpolation_latency(table, dsp_bits, in_logic)
-        super().__init__({"value": In(signed(value_bits)), "operand": Out(signed(operand_bits)), "pinned": Out(1)})
+        super().__init__({"value": In(signed(value_bits)), "operand": Out(signed(operand_bits)), "saturated": Out(1)})
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
@@ -120,16 +101,16 @@ class Interpolator(wiring.Component):
         columns = {"knot": knots[:-1], "rise": [after - before for before, after in pairwise(knots)]}
         found = constants(m, "table", columns, position[table.shift :])
         rise_bits, _ = pipeline.interpolation_bits(table)
-        fraction = Line(m, to_signed(position[: table.shift]), 0, "fraction")[pipeline.READ_LATENCY]
+        fraction = Line(m, to_signed(position[: table.shift]), 0, "fraction")[READ_LATENCY]
         rise = named(m, found["rise"], "rise", signed(rise_bits))
         if self._in_logic:
             terms = [Term(register(m, shift_and_add(m, fraction, Term(rise)).value, "product"))]
         else:
             terms = partial_products(m, rise, fraction, self._dsp_bits)
-        force = rounded_sum(m, register(m, found["knot"], "base"), terms, table.shift)
+        slope = rounded_sum(m, register(m, found["knot"], "base"), terms, table.shift)
 
-        operand, cut = saturated(m, force, len(self.operand))
-        m.d.comb += [self.operand.eq(operand), self.pinned.eq(cut | Line(m, below | above, 0, "off")[self.latency])]
+        operand, cut = saturated(m, slope, len(self.operand))
+        m.d.comb += [self.operand.eq(operand), self.saturated.eq(cut | Line(m, below | above, 0, "off")[self.latency])]
         return m
 
 

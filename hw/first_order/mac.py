@@ -6,22 +6,21 @@ from amaranth import Module, Mux, Signal, signed
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
-from almforge.golden.first_order.pipeline import FAN_IN, array_latency, product_terms
+from almforge.golden.first_order.pipeline import array_latency
 from almforge.golden.formats import Formats
+from almforge.golden.pipeline import FAN_IN, product_terms
 from almforge.hw.lib.arithmetic import Term, adder_tree, partial_products, total, with_half
+from almforge.hw.lib.names import LEAF
 from almforge.hw.lib.registers import Line, address_bits, named, register, select
-
-# Wires LEAF0, LEAF1 and so on mark the products in the adder tree's order, so that a floorplan can find them.
-LEAF = "leaf"
 
 
 class MacRow(wiring.Component):
-    """value = round(Σ coefficient × operand ÷ 2^shift + carry ÷ 2^carry_bits) + base, summed over a group's slots.
+    """value = round(Σ coefficient × operand ÷ 2^shift + multiplier_term ÷ 2^term_bits) + base, summed over a group's slots.
 
     Products and sums are exact, modulo a power of two that holds every value. A slot's `coefficients` and `operands`
     stand in cycle 0, and the group's `value` in cycle `latency` of its last slot. `first` and `scale`, an index into
-    `shifts`, stand in cycle `latency` − 3 of every slot; `bias`, `offset` and `carry` in that cycle of the first.
-    The carry must have no set bit below 2^(carry_bits − shift).
+    `shifts`, stand in cycle `latency` − 3 of every slot; `bias`, `offset` and `multiplier_term` in that cycle of the first.
+    The multiplier term must have no set bit below 2^(term_bits − shift).
     """
 
     def __init__(
@@ -31,10 +30,10 @@ class MacRow(wiring.Component):
         lanes: int,
         dsp_bits: int,
         shifts: Sequence[int],
-        carry_bits: int,
+        term_bits: int,
         in_logic: bool = False,
     ) -> None:
-        self._dsp_bits, self._shifts, self._carry_bits = dsp_bits, shifts, carry_bits
+        self._dsp_bits, self._shifts, self._term_bits = dsp_bits, shifts, term_bits
         self._in_logic = in_logic
         terms = product_terms(formats.coefficient.bits, formats.operand.bits, dsp_bits, in_logic)
         self.latency = array_latency(lanes, terms)
@@ -46,7 +45,7 @@ class MacRow(wiring.Component):
                 "scale": In(address_bits(len(shifts))),
                 "bias": In(signed(formats.value.bits)),
                 "offset": In(signed(formats.value.bits)),
-                "carry": In(signed(formats.multiplier.bits + carry_bits)),
+                "multiplier_term": In(signed(formats.multiplier.bits + term_bits)),
                 "value": Out(signed(formats.value.bits)),
             }
         )
@@ -66,10 +65,10 @@ class MacRow(wiring.Component):
         terms = adder_tree(m, products, self.latency - 2, bits)
 
         # The addends take no place in the tree: the accumulator starts from them.
-        guard = max(1, self._carry_bits)
+        guard = max(1, self._term_bits)
         base = with_half(self.bias + self.offset).shift_left(guard - 1)
-        carry = self.carry.shift_left(guard - self._carry_bits)
-        addend = register(m, base + carry, "addend", signed(len(self.value) + guard))
+        multiplier_term = self.multiplier_term.shift_left(guard - self._term_bits)
+        addend = register(m, base + multiplier_term, "addend", signed(len(self.value) + guard))
         scale = Line(m, self.scale, 0, "scale")
         initial = select(scale[1], [addend.shift_left(shift - guard) for shift in self._shifts])
 

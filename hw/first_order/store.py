@@ -7,9 +7,10 @@ from amaranth.lib import wiring
 from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
-from almforge.golden.first_order.pipeline import FAN_IN, READ_LATENCY, units_per_operand
+from almforge.golden.first_order.pipeline import units_per_operand
 from almforge.golden.first_order.resources import FEW_ROWS
 from almforge.golden.formats import Words
+from almforge.golden.pipeline import FAN_IN, READ_LATENCY
 from almforge.hw.first_order.program import Program
 from almforge.hw.lib.registers import REPLICA, Line, Ram, address_bits, any_of, constants, named, register, replica
 

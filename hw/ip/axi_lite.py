@@ -7,7 +7,7 @@ from amaranth.lib import data, wiring
 from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
-from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.interface import Design
 from almforge.hw.ip.axi_stream import StreamWrapper
 from almforge.hw.ip.bus_layout import CODE_BITS, COMMAND_WARM, NO_ANSWER, REGISTERS, Layout
 
@@ -27,7 +27,7 @@ class _Job(wiring.Component):
     It owns the input memory's read port while `feeding`, when `start` must be low. `finished` is a pulse.
     """
 
-    def __init__(self, design: FirstOrderDesign, layout: Layout, source: Any, sink: Any) -> None:
+    def __init__(self, design: Design, layout: Layout, source: Any, sink: Any) -> None:
         self._design, self._layout, self._source, self._sink = design, layout, source, sink
         flags = {name: Out(1) for name in ("feeding", "busy", "finished")}
         results = {"status": Out(CODE_BITS), "iterations": Out(design.iteration_bits), "cycles": Out(32)}
@@ -94,7 +94,7 @@ class LiteWrapper(wiring.Component):
     The bus waits while a solve copies its input words. So they may be rewritten at any time after START.
     """
 
-    def __init__(self, design: FirstOrderDesign, layout: Layout) -> None:
+    def __init__(self, design: Design, layout: Layout) -> None:
         self._design, self._layout = design, layout
         address = layout.address_bits
         channels = {
@@ -111,7 +111,7 @@ class LiteWrapper(wiring.Component):
         m = Module()
         layout = self._layout
         m.submodules.inputs = inputs = Memory(shape=layout.word_bits, depth=max(2, layout.input_words), init=[])
-        output_shape = signed(self._design.formats.operand.bits)
+        output_shape = signed(self._design.output_bits)
         m.submodules.outputs = outputs = Memory(shape=output_shape, depth=max(2, layout.output_words), init=[])
         source = inputs.read_port()
         m.submodules.job = job = _Job(self._design, layout, source, outputs.write_port())

@@ -7,7 +7,7 @@ from amaranth import ClockSignal, Const, Instance, Module, Mux, ResetSignal, Sig
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
-from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.interface import Design
 from almforge.hw.first_order.core import SolverCore
 from almforge.hw.ip.bus_layout import BAD_COMMAND, CODE_BITS, COMMAND_WARM, LONG_PACKET, SHORT_PACKET, Layout
 from almforge.hw.lib.names import identifier
@@ -23,7 +23,7 @@ class StreamWrapper(wiring.Component):
     The core is an instance of the module that `core_verilog` emits.
     """
 
-    def __init__(self, design: FirstOrderDesign, layout: Layout) -> None:
+    def __init__(self, design: Design, layout: Layout) -> None:
         self._design = design
         super().__init__(
             {
@@ -114,7 +114,7 @@ def _saturated(word: Value, bits: int) -> Value:
 class _CoreInstance(wiring.Component):
     """The bare core by name, so that the folder holds it once. It is also in reset while `clear` is high."""
 
-    def __init__(self, design: FirstOrderDesign, clear: Signal) -> None:
+    def __init__(self, design: Design, clear: Signal) -> None:
         self._design, self._clear = design, clear
         super().__init__(core_ports(design) | {"in_warm": In(1)})
 
@@ -126,6 +126,6 @@ class _CoreInstance(wiring.Component):
         return Instance(identifier(self._design.name), i_clk=ClockSignal(), i_rst=ResetSignal() | self._clear, **ports)
 
 
-def core_ports(design: FirstOrderDesign) -> dict[str, wiring.Member]:
+def core_ports(design: Design) -> dict[str, wiring.Member]:
     # This core is asked for its ports and never built, hence the first line of the file.
     return dict(SolverCore(design).signature.members)

@@ -7,7 +7,7 @@ meaning; new things take reserved codes, bits and offsets.
 from dataclasses import dataclass
 from typing import Literal
 
-from almforge.golden.first_order.design import FirstOrderDesign, Status
+from almforge.golden.interface import Design, Status
 from almforge.golden.storage import design_id
 
 MAGIC = int.from_bytes(b"ALMF", "big")
@@ -92,7 +92,7 @@ class Layout:
     output_words: int
 
     @classmethod
-    def of(cls, design: FirstOrderDesign) -> "Layout":
+    def of(cls, design: Design) -> "Layout":
         return cls(design_id(design), 4 if design.input_bits <= 32 else 8, len(design.inputs), len(design.outputs))
 
     @property

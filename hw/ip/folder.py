@@ -12,11 +12,10 @@ from amaranth import ClockDomain, Module
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In
 
-from almforge.golden.first_order.design import FirstOrderDesign, Status
-from almforge.golden.first_order.model import solve, solve_in_turn
-from almforge.golden.first_order.resources import estimate
+from almforge.golden.first_order.model import solve
 from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
+from almforge.golden.interface import Design, Status, solve_in_turn
 from almforge.hw.ip import bus_layout
 from almforge.hw.ip.axi_lite import LiteWrapper
 from almforge.hw.ip.axi_stream import StreamWrapper, core_ports
@@ -38,7 +37,7 @@ _TEMPLATES = {
 _WRAPPERS = {"axis": (StreamWrapper, "AXI4-Stream"), "axil": (LiteWrapper, "AXI4-Lite")}
 
 
-def ip_files(design: FirstOrderDesign, guarantees: Sequence[Mapping[str, Any]], words: Words) -> dict[str, str]:
+def ip_files(design: Design, guarantees: Sequence[Mapping[str, Any]], words: Words) -> dict[str, str]:
     """The folder's files by name. The testbench takes its vectors from `words`, a row for each instance."""
     name, layout = identifier(design.name), Layout.of(design)
     files = {f"{name}.v": core_verilog(design)}
@@ -80,7 +79,7 @@ class _WithAxiClock(wiring.Component):
         return m
 
 
-def _facts(design: FirstOrderDesign, layout: Layout) -> dict[str, Any]:
+def _facts(design: Design, layout: Layout) -> dict[str, Any]:
     sources = {word.source: word.name for word in reversed(design.inputs) if word.source is not None}
     input_names = [sources.get(source, "unused") for source in range(max(sources, default=-1) + 1)]
     output_names = [word.name for word in design.outputs]
@@ -96,12 +95,12 @@ def _facts(design: FirstOrderDesign, layout: Layout) -> dict[str, Any]:
         "cold_overhead": int(cycles.cycles(0)),
         "warm_overhead": int(cycles.cycles(0, warm=True)),
         "worst_case_cycles": cycles.iteration * design.iteration_limit
-        + max(int(cycles.cycles(0, warm=warm)) for warm in (False, design.warm_start is not None)),
-        "resources": estimate(design),
+        + max(int(cycles.cycles(0, warm=warm)) for warm in (False, design.has_warm_start)),
+        "resources": design.resources(),
     }
 
 
-def _vectors(design: FirstOrderDesign, words: Words) -> list[dict[str, Any]]:
+def _vectors(design: Design, words: Words) -> list[dict[str, Any]]:
     """Instances in turn, with what the golden model makes of each. The last is out of range, if that is cheap."""
     low, high = np.array([(word.low, word.high) for word in design.inputs]).T
     words = np.asarray(words)[: 4 * _MOST_VECTORS] if len(words) else np.clip(0, low, high)[None]
@@ -111,7 +110,7 @@ def _vectors(design: FirstOrderDesign, words: Words) -> list[dict[str, Any]]:
     if not len(chosen):
         chosen = _ending_within(design, words[:4], _LONGEST_VECTOR_ITERATIONS)[:1]
     words = np.vstack([chosen, _ending_within(design, beyond, quick)])
-    warm = [design.warm_start is not None and index % 3 > 0 for index in range(len(words))]
+    warm = [design.has_warm_start and index % 3 > 0 for index in range(len(words))]
     results = solve_in_turn(design, words, warm)
     count = min(len(words), max(1, int(np.searchsorted(np.cumsum(results.cycles), _VECTOR_CYCLES))))
     return [
@@ -125,7 +124,7 @@ def _vectors(design: FirstOrderDesign, words: Words) -> list[dict[str, Any]]:
     ]
 
 
-def _ending_within(design: FirstOrderDesign, words: Words, iterations: int) -> Words:
+def _ending_within(design: Design, words: Words, iterations: int) -> Words:
     """The instances that end so soon from cold, the solved ones first."""
     cold = solve(replace(design, iteration_limit=min(design.iteration_limit, iterations + 1)), words)
     order = np.argsort(cold.status != Status.SOLVED, kind="stable")

@@ -1,11 +1,13 @@
-"""Exact sums and products, cut into stages as `golden/first_order/pipeline.py` counts them, and the one saturation."""
+"""Exact sums and products, cut into stages as `golden/pipeline.py` counts them, and the one saturation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from amaranth import Cat, Const, Module, Mux, Value, signed
+from amaranth.lib import wiring
+from amaranth.lib.wiring import In, Out
 
-from almforge.golden.first_order.pipeline import FAN_IN, SATURATING_FAN_IN, limbs, tree_stages
+from almforge.golden.pipeline import FAN_IN, SATURATING_FAN_IN, limbs, tree_stages
 from almforge.hw.lib.registers import named, register
 
 
@@ -96,3 +98,23 @@ def saturated(m: Module, word: Value, bits: int) -> tuple[Value, Value]:
     lowest = negative & ~wide[: bits - 1].any()
     held = Mux(beyond, Mux(negative, -largest, largest), wide[:bits] | lowest)
     return register(m, held, "saturated", signed(bits)), register(m, beyond | lowest, "cut")
+
+
+class BoxClamp(wiring.Component):
+    """point = the nearest of [lower, upper] to value, and whether that `moved` it. Needs lower ≤ upper."""
+
+    latency = 1
+
+    def __init__(self, *, bits: int) -> None:
+        word = signed(bits)
+        super().__init__({"value": In(word), "lower": In(word), "upper": In(word), "point": Out(word), "moved": Out(1)})
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        above = named(m, (self.upper - self.value)[-1], "above")
+        below = named(m, (self.value - self.lower)[-1], "below")
+        m.d.comb += [
+            self.point.eq(register(m, Mux(above, self.upper, Mux(below, self.lower, self.value)), "clamped")),
+            self.moved.eq(register(m, above | below, "outside")),
+        ]
+        return m

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+# Wires LEAF0, LEAF1 and so on mark the products in the adder tree's order, so that a floorplan can find them.
+LEAF = "leaf"
 _LONGEST = 48
 # The keywords of SystemVerilog, which include Verilog's, since many tools read one as the other; then those of C.
 _KEYWORDS = """

@@ -6,8 +6,8 @@ from amaranth import Module, Mux, Signal, signed
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
-from almforge.golden.first_order.design import InputWord
-from almforge.hw.first_order.elements import BoxClamp
+from almforge.golden.interface import InputWord
+from almforge.hw.lib.arithmetic import BoxClamp
 from almforge.hw.lib.registers import Line, Ram, address_bits, constants, read_only, select
 
 

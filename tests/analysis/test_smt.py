@@ -14,8 +14,8 @@ from almforge.analysis.smt.sizes import SIZES
 from almforge.analysis.smt.steps import Part, StateSpace, both_iterations, run, state_of
 from almforge.analysis.smt.truncated import TruncatedPgm, certify_truncated, inner_product_error
 from almforge.golden.first_order import arithmetic, elements
-from almforge.golden.first_order.design import INPUT
 from almforge.golden.first_order.machine import Machine
+from almforge.golden.first_order.program import INPUT
 from almforge.golden.first_order.vetting import unchecked
 from almforge.golden.formats import Format, FormatOverflow, clamp
 from almforge.golden.symbolic import terms

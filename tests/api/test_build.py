@@ -18,7 +18,7 @@ from almforge._report import traces as _traces
 from almforge._report.page import Page
 from almforge.boards import flow
 from almforge.boards.outputs import FAILED
-from almforge.golden.first_order.resources import Resources
+from almforge.golden.resources import Resources
 from almforge.golden.units import encode
 from almforge.sim.cosim import Cosim
 

@@ -14,9 +14,10 @@ from random_designs import assert_same, random_design, random_words
 from almforge.boards.host import Link, LinkError, solve_on_link, solve_on_port
 from almforge.boards.protocol import END, QUERY, START, Packets, next_ticket, pack, parse_reply
 from almforge.boards.top import simulated_top
-from almforge.golden.first_order.design import Array, Status
-from almforge.golden.first_order.model import solve, solve_in_turn
+from almforge.golden.first_order.model import solve
+from almforge.golden.first_order.program import Array
 from almforge.golden.formats import Format
+from almforge.golden.interface import Status, solve_in_turn
 from almforge.golden.storage import design_id
 from almforge.sim.emulator import emulate
 from almforge.sim.runner import run_bench

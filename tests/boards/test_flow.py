@@ -21,8 +21,8 @@ from almforge.boards.flow import FAMILIES, build, first_pll, prepare, program
 from almforge.boards.host import solve_on_port
 from almforge.boards.paths import read_sdf
 from almforge.boards.routing import Stuck, Watchdog
-from almforge.golden.first_order.design import Array
-from almforge.golden.first_order.model import solve_in_turn
+from almforge.golden.first_order.program import Array
+from almforge.golden.interface import solve_in_turn
 from almforge.golden.support.errors import ToolError
 from almforge.sim.emulator import emulate
 

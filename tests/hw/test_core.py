@@ -8,9 +8,10 @@ from hw_bench import run_solve, simulate
 from random_designs import random_design, random_words
 
 from almforge.analysis.first_order.ranges import with_proved_formats
-from almforge.golden.first_order.design import Array, Kind, Status
-from almforge.golden.first_order.model import solve, solve_in_turn
+from almforge.golden.first_order.model import solve
+from almforge.golden.first_order.program import Array, Kind
 from almforge.golden.first_order.schedule import timing
+from almforge.golden.interface import Status, solve_in_turn
 from almforge.hw.first_order.core import SolverCore
 
 

@@ -3,7 +3,7 @@
 from itertools import count
 
 from almforge.boards.floorplan import fix_sites
-from almforge.hw.first_order.mac import LEAF
+from almforge.hw.lib.names import LEAF
 
 
 def array_netlist(units, lanes):

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from random_designs import random_design
 
-from almforge.golden.first_order.design import Array, Block, Kind, Phase, Role
-from almforge.golden.first_order.pipeline import limbs, signed_digits
+from almforge.golden.first_order.program import Array, Block, Kind, Phase, Role
 from almforge.golden.first_order.resources import estimate, expected_mhz
 from almforge.golden.first_order.schedule import macs_per_iteration, multipliers, timing
+from almforge.golden.pipeline import limbs, signed_digits
 
 
 def fused(matrix, array, bits=(18, 18)):

@@ -8,8 +8,8 @@ import pytest
 from amaranth import Cat, Const
 from random_designs import SHAPES, random_design, random_words
 
-from almforge.golden.first_order.design import Array, Status
-from almforge.golden.first_order.model import solve_in_turn
+from almforge.golden.first_order.program import Array
+from almforge.golden.interface import Status, solve_in_turn
 from almforge.golden.support.errors import ToolError
 from almforge.hw.first_order import mac
 from almforge.hw.lib.arithmetic import to_signed

@@ -5,9 +5,9 @@ from dataclasses import replace
 from amaranth import Module, Mux
 from random_designs import random_design
 
-from almforge.golden.first_order.design import Array
+from almforge.golden.first_order.program import Array
 from almforge.hw.first_order import core_properties
-from almforge.hw.first_order.elements import BoxClamp
+from almforge.hw.lib.arithmetic import BoxClamp
 from almforge.hw.verilog import core_verilog
 from almforge.sim import formal
 from almforge.sim.sby import Run, Sby

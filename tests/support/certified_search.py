@@ -20,8 +20,8 @@ from almforge.analysis.first_order.plan import ROWS
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.optima import in_user_units, solve_reference, solve_scaled, well_scaled
-from almforge.golden.first_order.design import Status
 from almforge.golden.first_order.model import solve
+from almforge.golden.interface import Status
 from almforge.golden.units import decode, encode
 from almforge.problem.qp import qp_form
 

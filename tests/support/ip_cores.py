@@ -7,8 +7,9 @@ from functools import cache
 import numpy as np
 from random_designs import random_design, random_words
 
-from almforge.golden.first_order.design import Array, FirstOrderDesign, Status
-from almforge.golden.first_order.model import solve_in_turn
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import Array
+from almforge.golden.interface import Status, solve_in_turn
 from almforge.hw.ip.bus_layout import Layout
 from almforge.hw.ip.folder import ip_files
 from almforge.hw.lib.names import identifier

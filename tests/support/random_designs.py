@@ -3,21 +3,10 @@
 import numpy as np
 
 from almforge.analysis.first_order.ranges import with_proved_formats
-from almforge.golden.first_order.design import (
-    INPUT,
-    PREVIOUS_INPUT,
-    Array,
-    Block,
-    Coefficient,
-    FirstOrderDesign,
-    InputWord,
-    Kind,
-    OutputWord,
-    Phase,
-    Role,
-    Table,
-)
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Array, Block, Kind, Phase, Role, Table
 from almforge.golden.formats import Format, Formats
+from almforge.golden.interface import Coefficient, InputWord, OutputWord
 
 SHAPES = ("fused", "two_products", "gradient", "rows", "smooth")
 

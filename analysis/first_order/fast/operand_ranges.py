@@ -7,8 +7,9 @@ from almforge.analysis.first_order.quantise import Span
 from almforge.analysis.reference.optima import Flags, Optima
 from almforge.analysis.reference.tolerance import Screen
 from almforge.analysis.reference.tuning_set import TuningSet
-from almforge.golden.first_order.design import Block, FirstOrderDesign, Kind
+from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
+from almforge.golden.first_order.program import Block, Kind
 from almforge.golden.formats import Words
 from almforge.problem.form import Floats
 

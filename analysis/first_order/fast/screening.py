@@ -17,7 +17,7 @@ from almforge.analysis.reference.sampling import Sampler
 from almforge.analysis.reference.scaling import all_rows
 from almforge.analysis.reference.tolerance import Screen
 from almforge.analysis.reference.tuning_set import TuningSet
-from almforge.golden.first_order.design import INPUT, Phase, Role
+from almforge.golden.first_order.program import INPUT, Phase, Role
 from almforge.problem.form import Floats, Rows, StandardForm
 
 # With fewer draws than this, "never seen" says too little.

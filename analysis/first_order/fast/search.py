@@ -27,7 +27,7 @@ from almforge.analysis.reference.scaling import Scaled
 from almforge.analysis.reference.tolerance import make_goal
 from almforge.analysis.reference.tuning_set import TuningSet
 from almforge.analysis.restating import restated
-from almforge.golden.first_order.design import Kind
+from almforge.golden.first_order.program import Kind
 from almforge.golden.formats import Format, Formats
 from almforge.problem.errors import InputError
 from almforge.problem.form import StandardForm

@@ -12,9 +12,9 @@ from almforge.analysis.options import NoDesign
 from almforge.analysis.reference.optima import Flags
 from almforge.analysis.reference.sensitivity import EXIT_MARGIN, EXIT_SHARE
 from almforge.analysis.reference.tuning_set import TuningSet
-from almforge.golden.first_order.design import Status
 from almforge.golden.first_order.machine import Machine
 from almforge.golden.formats import Words
+from almforge.golden.interface import Status
 from almforge.problem.form import Floats
 
 _ROUNDS = 7

@@ -12,9 +12,9 @@ from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.first_order.quantise import Quantiser, Span, TooShort
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.reference.tuning_set import TuningSet
-from almforge.golden.first_order.design import Status
-from almforge.golden.first_order.pipeline import SOFT_LIMB_BITS, limbs, product_dsps
 from almforge.golden.formats import Words
+from almforge.golden.interface import Status
+from almforge.golden.pipeline import SOFT_LIMB_BITS, limbs, product_dsps
 from almforge.problem.form import Floats, Indices
 
 # No tuning instance may end `solved` with more than this share of the allowed error.

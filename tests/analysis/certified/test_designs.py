@@ -17,9 +17,11 @@ from almforge.analysis.first_order.certified.proof.reading import Reading
 from almforge.analysis.first_order.fast.search import choose_design
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.reference.optima import solve_reference
-from almforge.golden.first_order.design import Array, Status
-from almforge.golden.first_order.model import solve, solve_in_turn
-from almforge.golden.first_order.resources import Device, estimate, routes_quickly
+from almforge.golden.first_order.model import solve
+from almforge.golden.first_order.program import Array
+from almforge.golden.first_order.resources import estimate
+from almforge.golden.interface import Status, solve_in_turn
+from almforge.golden.resources import Device, routes_quickly
 from almforge.golden.units import decode, encode
 from almforge.problem.errors import InputError
 from almforge.problem.instances import read_instances

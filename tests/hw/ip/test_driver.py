@@ -6,7 +6,7 @@ import ip_cores
 import numpy as np
 import pytest
 
-from almforge.golden.first_order.model import solve_in_turn
+from almforge.golden.interface import solve_in_turn
 from almforge.golden.units import decode, encode
 from almforge.hw.ip.folder import ip_files
 

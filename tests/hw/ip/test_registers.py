@@ -1,8 +1,8 @@
 import ip_cores
 import pytest
 
-from almforge.golden.first_order.design import Status
 from almforge.golden.first_order.model import solve
+from almforge.golden.interface import Status
 from almforge.golden.storage import design_id
 
 # The published numbers, on purpose not taken from the table under test.

@@ -1,7 +1,7 @@
 import ip_cores
 import pytest
 
-from almforge.golden.first_order.design import Status
+from almforge.golden.interface import Status
 
 # The published numbers, on purpose not taken from the table under test.
 SHORT_PACKET, LONG_PACKET, BAD_COMMAND = 16, 17, 18

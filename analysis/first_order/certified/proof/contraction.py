@@ -33,7 +33,8 @@ from almforge.analysis.first_order.certified.proof.results import (
 )
 from almforge.analysis.first_order.plan import ROWS
 from almforge.analysis.reference.scaling import all_rows
-from almforge.golden.first_order.design import INPUT, FirstOrderDesign, Kind, Phase, Role
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import INPUT, Kind, Phase, Role
 from almforge.golden.formats import Words
 from almforge.problem.form import Floats
 

@@ -15,7 +15,7 @@ from almforge.analysis.first_order.certified.proof.reading import Map, Reader, n
 from almforge.analysis.first_order.plan import ROWS, VARIABLES, SmoothRange
 from almforge.analysis.first_order.tables import interpolation_error
 from almforge.analysis.reference.optima import Flags
-from almforge.golden.first_order.design import Kind, Writes
+from almforge.golden.first_order.program import Kind, Writes
 from almforge.golden.formats import Words
 from almforge.problem.form import NO_CURVE, Floats
 

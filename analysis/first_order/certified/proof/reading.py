@@ -11,7 +11,8 @@ from almforge.analysis.first_order.certified.proof.enclosure import Enclosure
 from almforge.analysis.first_order.certified.proof.intervals import Interval, Line, require, up
 from almforge.analysis.first_order.quantise import Scale
 from almforge.analysis.options import Method
-from almforge.golden.first_order.design import INPUT, FirstOrderDesign, Kind, Phase, Role, Writes
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import INPUT, Kind, Phase, Role, Writes
 from almforge.golden.formats import Words
 from almforge.problem.form import Floats
 

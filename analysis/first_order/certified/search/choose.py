@@ -19,8 +19,8 @@ from almforge.analysis.first_order.certified.search.study import Study
 from almforge.analysis.options import DEFAULT_TOLERANCE, Method, NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference.optima import well_scaled
 from almforge.analysis.reference.sampling import Sampler
-from almforge.golden.first_order.pipeline import SOFT_LIMB_BITS, product_dsps
 from almforge.golden.first_order.schedule import macs_per_iteration, multipliers
+from almforge.golden.pipeline import SOFT_LIMB_BITS, product_dsps
 from almforge.problem.errors import InputError
 from almforge.problem.form import StandardForm
 

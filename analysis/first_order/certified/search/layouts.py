@@ -24,7 +24,7 @@ from almforge.analysis.first_order.warm_start import WarmStart
 from almforge.analysis.options import Method
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.scaling import Scaled, resized
-from almforge.golden.first_order.design import Kind
+from almforge.golden.first_order.program import Kind
 from almforge.problem.form import Floats, StandardForm
 
 # The share of the allowed gap that the outer iterations left undone may take: 1 − α in the papers.

@@ -1,0 +1,8 @@
+"""The families of cores, by their tag in design.json."""
+
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.interface import Design
+
+FAMILIES: dict[str, type[Design]] = {kind.family: kind for kind in (FirstOrderDesign,)}
+# What a missing tag means. It is never written, so that the ids of released designs stay.
+UNTAGGED = FirstOrderDesign.family
