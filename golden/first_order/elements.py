@@ -1,10 +1,11 @@
-"""The element unit: what becomes of each value. Each function is the line of `algorithms.py` that bears its name.
+"""The element unit: what becomes of each value. The functions bear the names of the lines of `algorithms.py`.
 
 An element is *saturated* when it rests on a limit of the design rather than of the problem. A solve that ends with
 one is never `solved`.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
@@ -80,7 +81,7 @@ def project_multiplier(block: Block, excess: Words) -> tuple[Words, Words]:
 
 
 def stopping_criterion(residual: Words, threshold: Words) -> Words:
-    return (np.abs(residual) <= threshold).all(axis=1)  # type: ignore[return-value]
+    return cast(Words, (np.abs(residual) <= threshold).all(axis=1))
 
 
 def interpolate(table: Table, value: Words) -> Update:

@@ -9,13 +9,14 @@ import numpy as np
 from amaranth import Cat, Const, Value, signed
 
 from almforge.golden.first_order import elements
-from almforge.golden.first_order.design import Block, FirstOrderDesign, Kind
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import Block, Kind
 from almforge.golden.formats import Format, Words, clamp, round_shift, saturate
 from almforge.golden.symbolic.machine import Symbols
-from almforge.hw.first_order.elements import BoxClamp, Comparator, Projection
+from almforge.hw.first_order.elements import Comparator, MultiplierEstimate
 from almforge.hw.first_order.mac import MacRow
-from almforge.hw.first_order.unit import carry_bits
-from almforge.hw.lib.arithmetic import saturated
+from almforge.hw.first_order.unit import term_bits
+from almforge.hw.lib.arithmetic import BoxClamp, saturated
 from almforge.hw.lib.properties import Monitor, implies
 
 CLAIMS = {
@@ -99,39 +100,38 @@ def _clamp(compare: Callable[..., None], monitor: Monitor, design: FirstOrderDes
 def _projection(compare: Callable[..., None], monitor: Monitor, design: FirstOrderDesign, bits: int) -> None:
     def model(value: Words, lower: Words, upper: Words, least: Words, most: Words) -> tuple[Any, ...]:
         row = Block("", Kind.ADMM_ROW, 1, multiplier_min=least, multiplier_max=most, hard=np.ones(1, dtype=bool))
-        update = elements.reflect(row, value, lower, upper, {"value": value})
-        return (lower <= upper) & (least <= 0) & (most >= 0), update.state["multiplier"], update.pinned
+        return (lower <= upper) & (least <= 0) & (most >= 0), *elements.multiplier_estimate(row, value, lower, upper)
 
-    block = Projection(value_bits=bits, multiplier_bits=design.formats.multiplier.bits)
+    block = MultiplierEstimate(value_bits=bits, multiplier_bits=design.formats.multiplier.bits)
     inputs = _unknowns(monitor, block, "value", "lower", "upper", "least", "most")
     monitor.m.d.comb += [block.floor.eq(block.lower + block.least), block.ceiling.eq(block.upper + block.most)]
     ends = monitor.before(Cat(block.least != 0, block.most != 0), block.latency)
-    pinned = (Cat(block.under, block.over) & ends).any()
-    compare(model, inputs, {"multiplier": block.multiplier, "pinned": pinned}, block.latency)
+    cut = (Cat(block.under, block.over) & ends).any()
+    compare(model, inputs, {"multiplier": block.multiplier, "saturated": cut}, block.latency)
 
 
 def _rounding(compare: Callable[..., None], monitor: Monitor, design: FirstOrderDesign, bits: int) -> None:
     """A row of one lane, which multiplies by 1: so its operand stands for any sum of products."""
-    shifts, guard, word = sorted({phase.shift for phase in design.phases()}), carry_bits(design), design.formats.value
+    shifts, guard, word = sorted({phase.shift for phase in design.phases()}), term_bits(design), design.formats.value
 
-    def model(total: Words, scale: Words, bias: Words, offset: Words, carry: Words) -> tuple[Words, ...]:
+    def model(total: Words, scale: Words, bias: Words, offset: Words, multiplier_term: Words) -> tuple[Words, ...]:
         allowed, value = scale != scale, 0 * bias
         for index, shift in enumerate(shifts):
-            # Bits of a carry that would lie below the sum's last never occur.
+            # Bits of a multiplier term that would lie below the sum's last never occur.
             below = max(0, guard - shift)
-            whole = carry >> below
-            allowed = allowed | ((scale == index) & (whole << below == carry))
+            whole = multiplier_term >> below
+            allowed = allowed | ((scale == index) & (whole << below == multiplier_term))
             value = np.where(scale == index, round_shift(total + (whole << (shift + below - guard)), shift), value)
         value = value + (bias + offset)
         return allowed & (value >= word.smallest) & (value <= word.largest), value
 
     formats = replace(design.formats, coefficient=Format(2, 0), operand=Format(bits, 0))
-    row = MacRow(formats=formats, lanes=1, dsp_bits=max(2, bits), shifts=shifts, carry_bits=guard)
+    row = MacRow(formats=formats, lanes=1, dsp_bits=max(2, bits), shifts=shifts, term_bits=guard)
     monitor.m.submodules += row
     inputs = {"total": monitor.unknown(signed(bits)), "scale": monitor.unknown(signed(len(row.scale) + 1))}
-    inputs |= {name: monitor.unknown(getattr(row, name).shape()) for name in ("bias", "offset", "carry")}
+    inputs |= {name: monitor.unknown(getattr(row, name).shape()) for name in ("bias", "offset", "multiplier_term")}
     monitor.m.d.comb += [row.coefficients[0].eq(1), row.operands[0].eq(inputs["total"]), row.first.eq(1)]
-    for name in ("scale", "bias", "offset", "carry"):
+    for name in ("scale", "bias", "offset", "multiplier_term"):
         monitor.m.d.comb += getattr(row, name).eq(monitor.before(inputs[name], row.latency - 3))
     compare(model, inputs, {"value": row.value}, row.latency)
 

@@ -4,13 +4,15 @@ from amaranth import Cat, Module, Mux, Signal, Value, signed
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
-from almforge.golden.first_order.design import INPUT, FirstOrderDesign, Kind, Status
-from almforge.golden.first_order.pipeline import READ_LATENCY, RELEASE_LATENCY
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import INPUT, Kind
+from almforge.golden.interface import Status
+from almforge.golden.pipeline import READ_LATENCY, RELEASE_LATENCY
 from almforge.hw.first_order.mac import MacRow
 from almforge.hw.first_order.program import Program
 from almforge.hw.first_order.sequencer import Sequencer, TerminationCheck
 from almforge.hw.first_order.store import CoefficientStore, SegmentStore, lane_operands
-from almforge.hw.first_order.unit import ElementUnit, carry_bits
+from almforge.hw.first_order.unit import ElementUnit, term_bits
 from almforge.hw.lib.registers import Line, any_of, constants, named, register
 from almforge.hw.lib.streams import InputPort, OutputPort
 
@@ -32,9 +34,9 @@ def _trace_widths(design: FirstOrderDesign) -> dict[str, int]:
 
 
 class SolverCore(wiring.Component):
-    """Takes a packet of input words, and gives the output words, status and iterations of `golden.model.solve_in_turn`.
+    """Takes a packet of input words, and gives the output words, status and iterations of the golden model.
 
-    Without stalls that takes `golden.schedule.timing(design).cycles(iterations)`. `in_ready` is low from the last input
+    Without stalls that takes `schedule.timing(design).cycles(iterations)`. `in_ready` is low from the last input
     word to the last output word. `in_warm` is sampled with the first word. Reset abandons a solve; the next is cold.
     """
 
@@ -70,7 +72,7 @@ class _Builder:
             words=self.design.inputs, bits=self.design.input_bits, latency=depths.input_port
         )
         m.submodules.sequencer = self.sequencer = Sequencer(program)
-        m.submodules.judge = self.judge = TerminationCheck(self.design)
+        m.submodules.termination = self.termination = TerminationCheck(self.design)
         self.address = Line(m, self.sequencer.address, -depths.fetch, "address")
         self.instruction = Line(m, self.sequencer.instruction.as_value(), depths.control, "instruction")
         # By block: one for each unit that has an element of it.
@@ -87,7 +89,7 @@ class _Builder:
         return self.program.layout(self.instruction[cycle])[name]
 
     def strobe(self, name: str, cycle: int) -> Value:
-        line = Line(self.m, self.sequencer.instruction[name], self.depths.control, name, clear=self.judge.finish)
+        line = Line(self.m, self.sequencer.instruction[name], self.depths.control, name, clear=self.termination.finish)
         return line[cycle]
 
     def element_units(self) -> None:
@@ -99,9 +101,9 @@ class _Builder:
                 m.submodules[f"{block.kind}{index}_{unit.unit}"] = unit
                 m.d.comb += [
                     unit.instruction.eq(self.sequencer.instruction),
-                    unit.kill.eq(self.judge.finish),
-                    unit.commit.eq(self.judge.commit),
-                    unit.ending.eq(self.judge.ending),
+                    unit.kill.eq(self.termination.finish),
+                    unit.outer_step.eq(self.termination.outer_step),
+                    unit.ending.eq(self.termination.ending),
                 ]
             for name in ("valid", "operand", "multiplier"):
                 if (wire := self.ports.trace.get(f"trace{index}_{name}")) is not None:
@@ -128,7 +130,10 @@ class _Builder:
             if segment == INPUT:
                 m.d.comb += [store.settle.eq(1), store.previous.eq(self.field("previous", cycle))]
             else:
-                m.d.comb += [store.settle.eq(self.judge.finish), store.swap.eq(self.strobe("swap", cycle) >> index)]
+                m.d.comb += [
+                    store.settle.eq(self.termination.finish),
+                    store.swap.eq(self.strobe("swap", cycle) >> index),
+                ]
         return stores
 
     def array(self, operands: list[list[Value]]) -> None:
@@ -148,7 +153,7 @@ class _Builder:
                 lanes=design.array.lanes,
                 dsp_bits=design.array.dsp_bits,
                 shifts=self.program.shifts,
-                carry_bits=carry_bits(design),
+                term_bits=term_bits(design),
                 in_logic=design.array.in_logic,
             )
             units = [units[index] for units in self.units.values() if index < len(units)]
@@ -160,27 +165,27 @@ class _Builder:
                 row.scale.eq(self.field("scale", due)),
                 row.bias.eq(biases[str(index)]),
                 row.offset.eq(any_of(unit.offset for unit in units)),
-                row.carry.eq(any_of(unit.carry for unit in units)),
+                row.multiplier_term.eq(any_of(unit.multiplier_term for unit in units)),
             ]
 
     def control(self) -> None:
-        m, ports, input_port, judge = self.m, self.ports, self.input_port, self.judge
+        m, ports, input_port, termination = self.m, self.ports, self.input_port, self.termination
         looping = [unit for name, units in self.units.items() if name != self.design.output.block for unit in units]
         m.d.comb += [
             input_port.valid.eq(ports.in_valid),
             input_port.data.eq(ports.in_data),
             ports.in_ready.eq(input_port.ready),
             self.sequencer.start.eq(input_port.start),
-            self.sequencer.finish.eq(judge.finish),
-            judge.start.eq(input_port.start),
-            judge.judge.eq(self.strobe("judge", self.program.schedule.verdict)),
-            judge.failed.eq(any_of(unit.failed for unit in looping)),
-            judge.inner_failed.eq(any_of(unit.inner_failed for unit in looping)),
-            judge.pinned.eq(any_of(unit.pinned for unit in looping)),
+            self.sequencer.finish.eq(termination.finish),
+            termination.start.eq(input_port.start),
+            termination.decide.eq(self.strobe("decide", self.program.schedule.verdict)),
+            termination.failed.eq(any_of(unit.failed for unit in looping)),
+            termination.inner_failed.eq(any_of(unit.inner_failed for unit in looping)),
+            termination.saturated.eq(any_of(unit.saturated for unit in looping)),
         ]
 
     def answer(self) -> None:
-        m, ports, judge = self.m, self.ports, self.judge
+        m, ports, termination = self.m, self.ports, self.termination
         units = self.units[self.design.output.block]
         size, ignored = len(self.design.outputs), self.design.screened
         output_port = OutputPort(size=size, writers=len(units), bits=len(ports.out_data), ignored=ignored)
@@ -194,13 +199,13 @@ class _Builder:
             ports.out_valid.eq(output_port.valid),
             ports.out_data.eq(output_port.data),
             ports.out_last.eq(output_port.last),
-            ports.out_iterations.eq(judge.iterations),
+            ports.out_iterations.eq(termination.iterations),
         ]
 
-        saturated = Signal()
-        m.d.sync += saturated.eq((saturated | any_of(unit.pinned for unit in units)) & ~judge.finish)
-        ending = Mux(judge.converged, Status.SOLVED, Status.MAX_ITER)
-        ending = Mux(judge.ended_pinned | saturated, Status.MULTIPLIER_LIMIT, ending)
+        refused = Signal()
+        m.d.sync += refused.eq((refused | any_of(unit.saturated for unit in units)) & ~termination.finish)
+        ending = Mux(termination.converged, Status.SOLVED, Status.MAX_ITER)
+        ending = Mux(termination.ended_saturated | refused, Status.MULTIPLIER_LIMIT, ending)
         status = named(m, Mux(self.input_port.out_of_range, Status.OUT_OF_RANGE, ending), "status")
         m.d.comb += ports.out_status.eq(register(m, status, "held_status"))
         if self.design.warm_start:

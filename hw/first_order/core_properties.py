@@ -4,7 +4,8 @@ import numpy as np
 from amaranth import Cat, Const, Mux, Signal, Value, signed
 
 from almforge.golden.first_order import pipeline
-from almforge.golden.first_order.design import Block, FirstOrderDesign, Kind
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import Block, Kind
 from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words, clamp
 from almforge.hw.first_order.program import Program
@@ -47,7 +48,7 @@ def box_monitor(design: FirstOrderDesign) -> Monitor:
     depth = ahead + max(pipeline.element_latency(design, block) for block in design.blocks) + _SPARE_CYCLES
     # Limits that come at run time must be written before they can be met.
     monitor = Monitor(
-        depth, depth + _SPARE_CYCLES, cut=[*_ARRAY, "sequencer", r"judge\w*", "input_port", "output_port"]
+        depth, depth + _SPARE_CYCLES, cut=[*_ARRAY, "sequencer", r"termination\w*", "input_port", "output_port"]
     )
     units = [one for one in _units(design) if one[1].kind is not Kind.SMOOTH]
     instruction = program.layout(monitor.probe(f"{units[0][0]}.instruction", program.layout.size))
@@ -60,7 +61,7 @@ def box_monitor(design: FirstOrderDesign) -> Monitor:
 def _watch_box(
     monitor: Monitor, design: FirstOrderDesign, instance: str, block: Block, unit: int, group: Value
 ) -> None:
-    """Everything is taken in the cycle of the unit's `valid`. Clamp and projection take one cycle."""
+    """Everything is taken in the cycle of the unit's `valid`. Clamp and estimate take one cycle."""
     latency, formats = pipeline.element_latency(design, block), design.formats
     value_word, units = signed(formats.value.bits), design.array.units
 
@@ -74,7 +75,7 @@ def _watch_box(
     if block.multiplier_min is not None and block.multiplier_max is not None:
         check, result = (
             MULTIPLIER_BOX,
-            monitor.probe(f"{instance}.projection.multiplier", signed(formats.multiplier.bits)),
+            monitor.probe(f"{instance}.multiplier_estimate.multiplier", signed(formats.multiplier.bits)),
         )
         lower, upper = mine(block.multiplier_min), mine(block.multiplier_max)
     else:
@@ -114,7 +115,7 @@ def control_monitor(design: FirstOrderDesign) -> Monitor:
 
 
 class _Timeline:
-    """A solve as `golden.schedule.timing` tells it, driven by the handshakes and by the verdicts alone."""
+    """A solve as `schedule.timing` tells it, driven by the handshakes and by the verdicts alone."""
 
     def __init__(self, monitor: Monitor, program: Program) -> None:
         self.monitor, self.program, self.design = monitor, program, program.design

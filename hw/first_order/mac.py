@@ -15,12 +15,13 @@ from almforge.hw.lib.registers import Line, address_bits, named, register, selec
 
 
 class MacRow(wiring.Component):
-    """value = round(Σ coefficient × operand ÷ 2^shift + multiplier_term ÷ 2^term_bits) + base, summed over a group's slots.
+    """value = round(Σ coefficient × operand ÷ 2^shift + multiplier_term ÷ 2^term_bits) + bias + offset.
 
-    Products and sums are exact, modulo a power of two that holds every value. A slot's `coefficients` and `operands`
-    stand in cycle 0, and the group's `value` in cycle `latency` of its last slot. `first` and `scale`, an index into
-    `shifts`, stand in cycle `latency` − 3 of every slot; `bias`, `offset` and `multiplier_term` in that cycle of the first.
-    The multiplier term must have no set bit below 2^(term_bits − shift).
+    The sum runs over a group's slots: this is `Affine` of `golden/first_order/algorithms.py`. Products and sums are
+    exact, modulo a power of two that holds every value. A slot's `coefficients` and `operands` stand in cycle 0, and
+    the group's `value` in cycle `latency` of its last slot. `first` and `scale`, an index into `shifts`, stand in cycle
+    `latency` − 3 of every slot; `bias`, `offset` and `multiplier_term` in that cycle of the first. The multiplier term
+    must have no set bit below 2^(term_bits − shift).
     """
 
     def __init__(

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from amaranth.lib import data
 
-from almforge.golden.first_order.design import INPUT, PREVIOUS_INPUT, FirstOrderDesign, Phase, Role
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Phase, Role
 from almforge.golden.first_order.schedule import Section, Sweep, schedule
 from almforge.golden.formats import Words
 from almforge.hw.lib.registers import shape_of
@@ -33,7 +34,7 @@ class Instruction:
     # A bit for each segment, set in the last slot of a stage that wrote it: later slots read its other bank.
     swap: int = 0
     # The last slot of an iteration, and the slot that releases the answer.
-    judge: int = 0
+    decide: int = 0
     release: int = 0
 
 
@@ -68,7 +69,7 @@ class Program:
         self.output = self._append(plan.output)
         self.warm = self._append(plan.warm) if plan.warm else None
         begin, final = plan.loop.stages[-1][-1]
-        self._mark(self.loop[begin + final.slots - 1], judge=1)
+        self._mark(self.loop[begin + final.slots - 1], decide=1)
         self._mark(self.output[plan.release], release=1)
         for address, written in self._stage_ends:
             self._mark(address, swap=sum(1 << self.segments.index(name) for name in written & self.banked))

@@ -1,4 +1,4 @@
-"""The program counter, and the judge that ends the loop."""
+"""The program counter, and the termination check that counts both loops of the algorithm."""
 
 from amaranth import Module, Mux, Signal
 from amaranth.lib import wiring
@@ -55,19 +55,20 @@ class Sequencer(wiring.Component):
 
 
 class TerminationCheck(wiring.Component):
-    """Gathers the element units' flags, counts iterations, and says when the loop ends and when multipliers move.
+    """Gathers the element units' flags, counts the inner and the outer loop, and says when each ends.
 
-    Flags count up to and including the cycle of `judge`. In the cycle after it `finish` is high if no element `failed`
-    or the limit is reached, and `converged`, `ended_pinned`, `iterations` and the next iteration's `commit` are new.
-    `ending` is high with the commit that reaches the outer limit, and no element counts as failed in that iteration.
+    Flags count up to and including the cycle of `decide`. In the next, `finish` is high if no element `failed` or
+    the limit is reached, and `converged`, `ended_saturated`, `iterations` and the next `outer_step` are new.
+    An outer step is the last iteration of an inner loop, and updates the multipliers. `ending` is high with the one
+    that reaches the outer limit, and no element counts as failed in it.
     """
 
     def __init__(self, design: FirstOrderDesign) -> None:
         self._design = design
         super().__init__(
             {
-                **{name: In(1) for name in ("start", "judge", "failed", "inner_failed", "pinned")},
-                **{name: Out(1) for name in ("finish", "converged", "ended_pinned", "commit", "ending")},
+                **{name: In(1) for name in ("start", "decide", "failed", "inner_failed", "saturated")},
+                **{name: Out(1) for name in ("finish", "converged", "ended_saturated", "outer_step", "ending")},
                 "iterations": Out(design.iteration_bits),
             }
         )
@@ -75,50 +76,50 @@ class TerminationCheck(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         design = self._design
-        # The judge has many cycles to get ready, so the start need not come from afar in one.
+        # The check has many cycles to get ready, so the start need not come from afar in one.
         start = register(m, self.start, "started")
-        failed, pinned = self._gathered(m, self.failed, start), self._gathered(m, self.pinned, start)
+        failed, saturated = self._gathered(m, self.failed, start), self._gathered(m, self.saturated, start)
         if design.outer_limit is not None:
             failed = failed & ~self._count_rounds(m, start, design.outer_limit)
-            pinned = pinned | (self.ending & self._in_any_commit(m, pinned, start))
+            saturated = saturated | (self.ending & self._in_any_outer_step(m, saturated, start))
         at_limit = register(m, self.iterations == design.iteration_limit - 1, "at_limit")
-        m.d.sync += self.finish.eq(self.judge & (~failed | at_limit))
+        m.d.sync += self.finish.eq(self.decide & (~failed | at_limit))
         with m.If(start):
             m.d.sync += self.iterations.eq(0)
-        with m.Elif(self.judge):
+        with m.Elif(self.decide):
             m.d.sync += [self.iterations.eq(self.iterations + 1), self.converged.eq(~failed)]
-            m.d.sync += self.ended_pinned.eq(pinned)
+            m.d.sync += self.ended_saturated.eq(saturated)
 
         if design.inner_limit <= 1:
-            m.d.comb += self.commit.eq(1)
+            m.d.comb += self.outer_step.eq(1)
             return m
         settled = 0 if design.inner_shift is None else ~self._gathered(m, self.inner_failed, start)
         count = Signal(range(design.inner_limit))
-        with m.If(start | (self.judge & self.commit)):
-            m.d.sync += [count.eq(0), self.commit.eq(0)]
-        with m.Elif(self.judge):
-            m.d.sync += [count.eq(count + 1), self.commit.eq((count == design.inner_limit - 2) | settled)]
+        with m.If(start | (self.decide & self.outer_step)):
+            m.d.sync += [count.eq(0), self.outer_step.eq(0)]
+        with m.Elif(self.decide):
+            m.d.sync += [count.eq(count + 1), self.outer_step.eq((count == design.inner_limit - 2) | settled)]
         return m
 
     def _count_rounds(self, m: Module, start: Signal, limit: int) -> Signal:
-        """An iteration lasts several cycles, and the one after a commit is no commit: the count has time to settle."""
+        """The k of Algorithm 2. Two outer steps never follow one another, so the count has time to settle."""
         rounds = Signal(range(limit + 1))
         with m.If(start):
             m.d.sync += rounds.eq(0)
-        with m.Elif(self.judge & self.commit):
+        with m.Elif(self.decide & self.outer_step):
             m.d.sync += rounds.eq(rounds + 1)
-        m.d.comb += self.ending.eq(self.commit & register(m, rounds == limit - 1, "last_round"))
+        m.d.comb += self.ending.eq(self.outer_step & register(m, rounds == limit - 1, "last_round"))
         return self.ending
 
-    def _in_any_commit(self, m: Module, flag: Signal, start: Signal) -> Signal:
+    def _in_any_outer_step(self, m: Module, flag: Signal, start: Signal) -> Signal:
         """Whether the flag was high in an earlier iteration of this solve that moved the multipliers."""
-        seen = Signal(name="pinned_in_a_commit")
-        m.d.sync += seen.eq((seen | (flag & self.judge & self.commit)) & ~start)
+        seen = Signal(name="saturated_in_an_outer_step")
+        m.d.sync += seen.eq((seen | (flag & self.decide & self.outer_step)) & ~start)
         return seen
 
     def _gathered(self, m: Module, flag: Signal, start: Signal) -> Signal:
         """Whether the flag has been high in this iteration, this cycle included."""
         before = Signal(name=f"{flag.name}_before")
         so_far = named(m, before | flag, f"{flag.name}_so_far")
-        m.d.sync += before.eq(so_far & ~self.judge & ~start)
+        m.d.sync += before.eq(so_far & ~self.decide & ~start)
         return so_far

@@ -6,17 +6,19 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from almforge.golden.first_order import pipeline
-from almforge.golden.first_order.design import Block, FirstOrderDesign, Kind, Role, Writes
-from almforge.golden.first_order.pipeline import LIMIT_LATENCY, READ_LATENCY
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.pipeline import LIMIT_LATENCY
+from almforge.golden.first_order.program import Block, Kind, Role, Writes
 from almforge.golden.formats import Words
-from almforge.hw.first_order.elements import BoxClamp, Comparator, Interpolator, Momentum, Projection
+from almforge.golden.pipeline import READ_LATENCY
+from almforge.hw.first_order.elements import Comparator, Interpolator, Momentum, MultiplierEstimate
 from almforge.hw.first_order.program import Program
-from almforge.hw.lib.arithmetic import saturated
+from almforge.hw.lib.arithmetic import BoxClamp, saturated
 from almforge.hw.lib.registers import Line, Ram, any_of, constants, is_among, register, shape_of
 
 
-def carry_bits(design: FirstOrderDesign) -> int:
-    """The bits that every block's carry has below a value's last."""
+def term_bits(design: FirstOrderDesign) -> int:
+    """The bits that every block's multiplier term has below a value's last."""
     return max(block.carry_shift for block in design.blocks)
 
 
@@ -24,10 +26,10 @@ class ElementUnit(wiring.Component):
     """Serves elements `unit`, `unit` + units and so on of one block, as `golden/first_order/elements.py` defines.
 
     A slot's `instruction` stands in cycle `depths.control`, and its `value` in cycle `depths.value`. In a STEP of the
-    block, `offset` and `carry` stand in cycle `depths.addends`; otherwise they are zero. The `operand` stands
-    `latency` cycles after the value, with `valid` and the `multiplier` as stored; `early` is high the cycle before.
-    A STEP's flags are high for one cycle each, at most `flag_latency` after the value. `kill` drops every slot that
-    is on its way.
+    block, `offset` and `multiplier_term` stand in cycle `depths.addends`; otherwise they are zero. The `operand`
+    stands `latency` cycles after the value, with `valid` and the `multiplier` as stored; `early` is high the cycle
+    before. A STEP's flags are high for one cycle each, at most `flag_latency` after the value. `kill` drops every slot
+    that is on its way.
     """
 
     def __init__(self, program: Program, block: Block, unit: int) -> None:
@@ -38,12 +40,12 @@ class ElementUnit(wiring.Component):
             {
                 "instruction": In(program.layout),
                 "value": In(signed(formats.value.bits)),
-                **{name: In(1) for name in ("kill", "commit", "ending")},
+                **{name: In(1) for name in ("kill", "outer_step", "ending")},
                 "offset": Out(signed(formats.value.bits)),
-                "carry": Out(signed(formats.multiplier.bits + carry_bits(design))),
+                "multiplier_term": Out(signed(formats.multiplier.bits + term_bits(design))),
                 "operand": Out(signed(formats.operand.bits)),
                 "multiplier": Out(signed(formats.multiplier.bits)),
-                **{name: Out(1) for name in ("early", "valid", "failed", "inner_failed", "pinned")},
+                **{name: Out(1) for name in ("early", "valid", "failed", "inner_failed", "saturated")},
             }
         )
 
@@ -52,7 +54,7 @@ class ElementUnit(wiring.Component):
 
 
 class _Builder:
-    """Cycles here count from the value's."""
+    """A method named after a line of `golden/first_order/algorithms.py` builds it. Cycles count from the value's."""
 
     def __init__(self, ports: ElementUnit) -> None:
         self.m = m = Module()
@@ -66,97 +68,113 @@ class _Builder:
         self.starting = Line(m, self.during(Role.START), self.known, "starting")
         self.valid = self.strobe("valid", Role.START, Role.STEP)
         self.stepped = self.strobe("stepped", Role.STEP)
-        # What pins an element in a STEP, each with its cycle.
-        self.pins: list[tuple[Value, int]] = []
+        # What saturates an element in a STEP, each with its cycle.
+        self.saturations: list[tuple[Value, int]] = []
 
     def build(self) -> Module:
         m, ports, block = self.m, self.ports, self.block
         if ports.program.phase_numbers(block.name, Role.OFFSET):
             m.d.comb += ports.offset.eq(self.addend("step_offset", self.kept(Role.OFFSET)))
         if block.kind is Kind.SMOOTH:
-            operand = self.smooth()
-        elif block.kind in (Kind.ROW, Kind.ADMM_ROW):
-            operand = self.row()
+            operand = self.interpolate()
+        elif block.kind is Kind.ROW:
+            operand = self.multiplier_update(self.multiplier_estimate())
+        elif block.kind is Kind.ADMM_ROW:
+            operand = self.admm_update(self.multiplier_estimate())
         else:
-            operand = self.variable()
+            operand = self.projected_gradient_step()
         m.d.comb += [
             ports.operand.eq(operand),
             ports.early.eq(self.valid[ports.latency - 1]),
             ports.valid.eq(self.valid[ports.latency]),
-            ports.pinned.eq(any_of(pin & self.stepped[cycle] for pin, cycle in self.pins)),
+            ports.saturated.eq(any_of(flag & self.stepped[cycle] for flag, cycle in self.saturations)),
         ]
         return m
 
-    def variable(self) -> Value:
+    def projected_gradient_step(self) -> Value:
+        """The array has taken the step, and this projects it. An output is clamped in the same way."""
         m, block, latency = self.m, self.block, self.ports.latency
         m.submodules.clamp = clamp = BoxClamp(bits=self.value_bits)
         limits = self.limits()
         m.d.comb += [clamp.value.eq(self.ports.value), clamp.lower.eq(limits["lower"]), clamp.upper.eq(limits["upper"])]
         if block.kind is Kind.OUTPUT and self.design.screened:
-            screened = self.lookup("watch", {"watched": np.arange(block.size) >= len(self.design.outputs)}, 1)
-            self.pins.append((clamp.moved & screened["watched"], 1))
+            screened = self.lookup("screen", {"screened": np.arange(block.size) >= len(self.design.outputs)}, 1)
+            self.saturations.append((clamp.moved & screened["screened"], 1))
         if block.momentum:
-            m.submodules.momentum = momentum = Momentum(
-                value_bits=self.value_bits,
-                operand_bits=self.operand_bits,
-                momentum=block.momentum,
-                shift=block.momentum_shift,
-            )
-            m.d.comb += [
-                momentum.point.eq(clamp.point),
-                momentum.previous.eq(self.recall("last_point", self.state("points", clamp.point, 1), 1)),
-                momentum.restart.eq(self.starting[1]),
-            ]
-            operand = momentum.operand
-            self.pins.append((momentum.cut, latency))
+            operand = self.momentum(clamp.point)
         elif block.writes is not Writes.ALWAYS:
-            return self.held(clamp.point)
+            return self.hold(clamp.point)
         else:
             operand = self.saturate(clamp.point)
         if block.threshold is not None:
-            self.test(clamp.point - self.recall("last_operand", self.state("operands", operand, latency), 1))
+            self.stopping_criterion(
+                clamp.point - self.recall("last_operand", self.state("operands", operand, latency), 1)
+            )
         return operand
 
-    def held(self, point: Value) -> Value:
+    def momentum(self, point: Value) -> Value:
+        self.m.submodules.momentum = momentum = Momentum(
+            value_bits=self.value_bits,
+            operand_bits=self.operand_bits,
+            momentum=self.block.momentum,
+            shift=self.block.momentum_shift,
+        )
+        self.m.d.comb += [
+            momentum.point.eq(point),
+            momentum.previous.eq(self.recall("last_point", self.state("points", point, 1), 1)),
+            momentum.restart.eq(self.starting[1]),
+        ]
+        self.saturations.append((momentum.cut, self.ports.latency))
+        return momentum.operand
+
+    def hold(self, point: Value) -> Value:
         """The operand of a VARIABLE that keeps it through the iterations in which it does not write."""
         ports, taken = self.ports, Signal(signed(self.value_bits))
         operand = self.saturate(taken)
         before = self.recall("last_operand", self.state("operands", operand, ports.latency), 1)
-        writes = ports.commit if self.block.writes is Writes.ON_COMMIT else ports.ending
+        writes = ports.outer_step if self.block.writes is Writes.ON_OUTER_STEP else ports.ending
         self.m.d.comb += taken.eq(Mux(writes | self.starting[1], point, before))
         if self.block.threshold is not None:
-            self.test(point - before)
+            self.stopping_criterion(point - before)
         return operand
 
-    def row(self) -> Value:
+    def multiplier_estimate(self) -> Value:
         m, ports, block = self.m, self.ports, self.block
         assert block.multiplier_min is not None and block.multiplier_max is not None and block.hard is not None
-        projection = Projection(value_bits=self.value_bits, multiplier_bits=len(ports.multiplier))
-        m.submodules.projection = projection
-        m.d.comb += projection.value.eq(ports.value)
-        m.d.comb += [getattr(projection, name).eq(limit) for name, limit in self.limits().items()]
-        force = projection.multiplier
+        estimate = MultiplierEstimate(value_bits=self.value_bits, multiplier_bits=len(ports.multiplier))
+        m.submodules.multiplier_estimate = estimate
+        m.d.comb += estimate.value.eq(ports.value)
+        m.d.comb += [getattr(estimate, name).eq(limit) for name, limit in self.limits().items()]
         hard = {"under": block.hard & (block.multiplier_min != 0), "over": block.hard & (block.multiplier_max != 0)}
         found = self.lookup("hard", hard, 1)
-        self.pins.append(((projection.under & found["under"]) | (projection.over & found["over"]), 1))
+        self.saturations.append(((estimate.under & found["under"]) | (estimate.over & found["over"]), 1))
+        return estimate.multiplier
 
-        moves = ports.commit | self.starting[1] if block.kind is Kind.ROW else Const(1)
-        multipliers = self.state("multipliers", force, 1, moves)
-        carry = self.addend("step_carry", multipliers)
-        m.d.comb += ports.carry.eq(carry.shift_left(carry_bits(self.design) - block.carry_shift))
-        if block.kind is Kind.ROW:
-            before = self.recall("last_multiplier", multipliers, 1)
-            stored, operand, residual = Mux(moves, force, before), force, force - before
-        else:
-            value = register(m, ports.value, "held_value")
-            stored, operand = force, value - force.shift_left(1)
-            residual = ports.value - self.recall("last_value", self.state("values", value, 1), 0)
-        if block.threshold is not None:
-            self.test(residual)
-        m.d.comb += ports.multiplier.eq(Line(m, stored, 1, "stored")[ports.latency])
+    def multiplier_update(self, estimate: Value) -> Value:
+        moves = self.ports.outer_step | self.starting[1]
+        before = self.recall("last_multiplier", self.multipliers(estimate, moves), 1)
+        return self.finish_row(Mux(moves, estimate, before), estimate, estimate - before)
+
+    def admm_update(self, estimate: Value) -> Value:
+        self.multipliers(estimate, Const(1))
+        value = register(self.m, self.ports.value, "held_value")
+        residual = self.ports.value - self.recall("last_value", self.state("values", value, 1), 0)
+        return self.finish_row(estimate, value - estimate.shift_left(1), residual)
+
+    def multipliers(self, estimate: Value, write: Value) -> Ram:
+        """The memory of λ ÷ ρ, which joins the array's next sum."""
+        ram = self.state("multipliers", estimate, 1, write)
+        term = self.addend("step_multiplier", ram)
+        self.m.d.comb += self.ports.multiplier_term.eq(term.shift_left(term_bits(self.design) - self.block.carry_shift))
+        return ram
+
+    def finish_row(self, multiplier: Value, operand: Value, residual: Value) -> Value:
+        if self.block.threshold is not None:
+            self.stopping_criterion(residual)
+        self.m.d.comb += self.ports.multiplier.eq(Line(self.m, multiplier, 1, "stored")[self.ports.latency])
         return self.saturate(operand)
 
-    def smooth(self) -> Value:
+    def interpolate(self) -> Value:
         assert self.block.table is not None
         self.m.submodules.interpolator = interpolator = Interpolator(
             table=self.block.table,
@@ -166,7 +184,7 @@ class _Builder:
             in_logic=self.design.array.in_logic,
         )
         self.m.d.comb += interpolator.value.eq(self.ports.value)
-        self.pins.append((interpolator.pinned, interpolator.latency))
+        self.saturations.append((interpolator.saturated, interpolator.latency))
         return interpolator.operand
 
     def saturate(self, word: Value) -> Value:
@@ -174,10 +192,10 @@ class _Builder:
         if not pipeline.can_saturate(self.design, self.block):
             return word[: self.operand_bits].as_signed()
         operand, cut = saturated(self.m, word, self.operand_bits)
-        self.pins.append((cut, 2))
+        self.saturations.append((cut, 2))
         return operand
 
-    def test(self, difference: Value) -> None:
+    def stopping_criterion(self, difference: Value) -> None:
         """Takes the residual a cycle before `residual_latency`."""
         m, block, cycle = self.m, self.block, pipeline.residual_latency(self.block)
         assert block.threshold is not None
@@ -196,7 +214,7 @@ class _Builder:
             ]
 
     def limits(self) -> dict[str, Value]:
-        """What the clamp or the projection compares with, in cycle 0. A ROW starts with both limits at zero."""
+        """What the clamp or the estimate compares with, in cycle 0. A ROW starts with both limits at zero."""
         block = self.block
         if block.lower is None or block.upper is None:
             return self.run_time_limits()
@@ -224,7 +242,7 @@ class _Builder:
         )
         room = register(m, upper - lower, "room")
         if block.kind is not Kind.OUTPUT:
-            self.pins.append((register(m, (room + self.design.crossing_slack)[-1], "crossed"), 0))
+            self.saturations.append((register(m, (room + self.design.crossing_slack)[-1], "crossed"), 0))
         unlimited = self.starting[-LIMIT_LATENCY] if block.kind is Kind.ROW else Const(0)
         lower = register(m, Mux(unlimited, 0, Mux((upper - lower)[-1], upper, lower)), "ordered_lower")
         upper = register(m, Mux(unlimited, 0, upper), "ordered_upper")

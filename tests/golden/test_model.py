@@ -9,10 +9,10 @@ from apytypes import APyFixed, OverflowMode, QuantizationMode
 from random_designs import random_design, random_words
 
 from almforge.golden.first_order.arithmetic import ExactProduct, scaled
-from almforge.golden.first_order.design import Status
 from almforge.golden.first_order.machine import Machine
-from almforge.golden.first_order.model import solve, solve_in_turn
+from almforge.golden.first_order.model import solve
 from almforge.golden.formats import Format, FormatOverflow, round_shift, saturate
+from almforge.golden.interface import Status, solve_in_turn
 from almforge.golden.storage import design_from_json, design_id, design_to_json
 from almforge.golden.units import decode, encode
 
@@ -35,15 +35,17 @@ def test_products_are_exact_at_any_width(bits, shape):
         phase, largest = design.loop[-1][0], design.formats.operand.largest
         matrix, carry_shift = np.hstack(list(phase.matrices.values())), design.block(phase.block).carry_shift
         operands = rng.choice([-largest, largest, largest // 3, -1], (8, matrix.shape[1]))
-        carry, inputs = rng.integers(-largest, largest, (8, len(matrix))), random_words(design, 8)
+        multiplier, inputs = rng.integers(-largest, largest, (8, len(matrix))), random_words(design, 8)
 
         expected = operands.astype(object) @ matrix.astype(object).T
         first = dict(zip(phase.matrices, np.cumsum([0] + [m.shape[1] for m in phase.matrices.values()]), strict=False))
         for index, target in design.targets(phase):
             column = operands[:, first[target.segment] + target.column]
             expected[:, target.row] += inputs[:, index].astype(object) * column.astype(object)
-        expected += carry.astype(object) * 2 ** (phase.shift - carry_shift) + 2 ** (phase.shift - 1)
-        assert ExactProduct(design, phase)(operands, inputs, carry).tolist() == (expected // 2**phase.shift).tolist()
+        expected += multiplier.astype(object) * 2 ** (phase.shift - carry_shift) + 2 ** (phase.shift - 1)
+        assert (
+            ExactProduct(design, phase)(operands, inputs, multiplier).tolist() == (expected // 2**phase.shift).tolist()
+        )
 
 
 def test_a_constant_factor_stays_exact_past_64_bits():

@@ -8,14 +8,16 @@ from hw_bench import measured_latency, waveforms
 from random_designs import random_design
 
 from almforge.golden.first_order import elements
-from almforge.golden.first_order.design import Array, Block, InputWord, Kind, Table
-from almforge.golden.first_order.pipeline import READ_LATENCY
+from almforge.golden.first_order.program import Array, Block, Kind, Table
 from almforge.golden.formats import Format, Formats, clamp, round_shift, saturate
-from almforge.hw.first_order.elements import BoxClamp, Comparator, Interpolator, Momentum, Projection
+from almforge.golden.interface import InputWord
+from almforge.golden.pipeline import READ_LATENCY
+from almforge.hw.first_order.elements import Comparator, Interpolator, Momentum, MultiplierEstimate
 from almforge.hw.first_order.mac import MacRow
 from almforge.hw.first_order.program import Program
 from almforge.hw.first_order.sequencer import Sequencer, TerminationCheck
 from almforge.hw.first_order.store import CoefficientStore, SegmentStore
+from almforge.hw.lib.arithmetic import BoxClamp
 from almforge.hw.lib.streams import InputPort, OutputPort
 
 COUNT = 400
@@ -38,14 +40,14 @@ def test_box_clamp():
     assert measured_latency(block, inputs, {"point": point, "moved": point != value}) == block.latency
 
 
-def test_projection():
+def test_multiplier_estimate():
     value, *ends = draws(5, 3)
     lower, upper = np.sort(ends, axis=0)
     least, most = np.abs(draws(3, 2, seed=1)) * [[-1], [1]]
     excess = value - clamp(value, lower, upper)
     rows = Block("rows", Kind.ROW, COUNT, multiplier_min=least, multiplier_max=most, hard=np.ones(COUNT, bool))
     multiplier, _ = elements.project_multiplier(rows, excess)
-    block = Projection(value_bits=5, multiplier_bits=4)
+    block = MultiplierEstimate(value_bits=5, multiplier_bits=4)
     inputs = {"value": value, "lower": lower, "upper": upper, "least": least, "most": most}
     inputs |= {"floor": lower + least, "ceiling": upper + most}
     expected = {"multiplier": multiplier, "under": excess < least, "over": excess > most}
@@ -57,7 +59,7 @@ def test_momentum(momentum, shift):
     point, previous = draws(6, 2)
     restart = np.arange(COUNT) % 7 == 0
     variables = Block("x", Kind.VARIABLE, COUNT, momentum=momentum, momentum_shift=shift)
-    ahead = elements.descend(variables, point, -32, 31, {"point": np.where(restart, point, previous)}).operand
+    ahead = elements.momentum(variables, point, np.where(restart, point, previous))
     operand = saturate(ahead, Format(6, 0))
     block = Momentum(value_bits=6, operand_bits=6, momentum=momentum, shift=shift)
     inputs = {"point": point, "previous": previous, "restart": restart}
@@ -73,7 +75,7 @@ def test_interpolator(shift, dsp_bits, in_logic):
     update = elements.interpolate(table, value)
     operand = saturate(update.operand, Format(11, 0))
     block = Interpolator(table=table, value_bits=shift + 4, operand_bits=11, dsp_bits=dsp_bits, in_logic=in_logic)
-    expected = {"operand": operand, "pinned": update.pinned | (operand != update.operand)}
+    expected = {"operand": operand, "saturated": update.saturated | (operand != update.operand)}
     assert measured_latency(block, {"value": value}, expected) == block.latency
 
 
@@ -92,18 +94,18 @@ def test_mac_row(lanes, bits):
         lanes=lanes,
         dsp_bits=6,
         shifts=shifts,
-        carry_bits=2,
+        term_bits=2,
     )
     coefficients, operands = draws(bits[0], lanes)[:, :slots], draws(bits[1], lanes, seed=1)[:, :slots]
-    bias, offset, carry = draws(6, 3, seed=2)[:, :slots]
+    bias, offset, multiplier_term = draws(6, 3, seed=2)[:, :slots]
     firsts = np.array([0, 1, 2, 5, 7, 8, 20, 21, 30, 33, 34, 50])
     first = np.isin(np.arange(slots), firsts)
     scale = np.cumsum(first) % 2
     shift = np.array(shifts)[scale[firsts]]
-    sums = np.add.reduceat((coefficients * operands).sum(axis=0), firsts) + (carry[firsts] << (shift - 2))
+    sums = np.add.reduceat((coefficients * operands).sum(axis=0), firsts) + (multiplier_term[firsts] << (shift - 2))
     expected = round_shift(sums, shift) + bias[firsts] + offset[firsts]
 
-    late = {"first": first, "scale": scale, "bias": bias, "offset": offset, "carry": carry}
+    late = {"first": first, "scale": scale, "bias": bias, "offset": offset, "multiplier_term": multiplier_term}
     inputs = [(getattr(row, name), [0] * (row.latency - 3) + list(words)) for name, words in late.items()]
     inputs += [*zip(row.coefficients, coefficients, strict=True), *zip(row.operands, operands, strict=True)]
     (seen,) = waveforms(row, inputs, [row.value], slots + row.latency)
@@ -164,19 +166,25 @@ def test_sequencer_loops_until_finish_and_drops_what_it_had_fetched(warm):
 @pytest.mark.parametrize(("passes", "ends"), [(4, 4), (9, 6)])
 def test_judge_ends_on_a_pass_or_the_limit(passes, ends):
     """Iteration k is judged in cycle 5k. Only the first leaves its variables settled."""
-    judge = TerminationCheck(replace(random_design(0, "rows"), iteration_limit=6, inner_limit=3, inner_shift=1))
+    termination = TerminationCheck(replace(random_design(0, "rows"), iteration_limit=6, inner_limit=3, inner_shift=1))
     cycles = np.arange(5 * ends + 2)
     inputs = [
-        (judge.start, [1]),
-        (judge.judge, (cycles % 5 == 0) & (cycles > 0)),
-        (judge.failed, np.isin(cycles, [5 * k - k % 3 for k in range(1, passes)])),
-        (judge.inner_failed, cycles > 5),
-        (judge.pinned, cycles == 18),
+        (termination.start, [1]),
+        (termination.decide, (cycles % 5 == 0) & (cycles > 0)),
+        (termination.failed, np.isin(cycles, [5 * k - k % 3 for k in range(1, passes)])),
+        (termination.inner_failed, cycles > 5),
+        (termination.saturated, cycles == 18),
     ]
-    ports = [judge.finish, judge.commit, judge.iterations, judge.converged, judge.ended_pinned]
-    finish, commit, *endings = waveforms(judge, inputs, ports, len(cycles))
+    ports = [
+        termination.finish,
+        termination.outer_step,
+        termination.iterations,
+        termination.converged,
+        termination.ended_saturated,
+    ]
+    finish, outer_step, *endings = waveforms(termination, inputs, ports, len(cycles))
     assert high_cycles(finish) == [5 * ends + 1]
-    assert commit[5::5] == [0, 1, 0, 0, 1, 0][:ends]
+    assert outer_step[5::5] == [0, 1, 0, 0, 1, 0][:ends]
     assert [wave[-1] for wave in endings] == [ends, passes == ends, ends == 4]
 
 

@@ -10,8 +10,8 @@ import pytest
 from linting import lint
 from random_designs import random_design, random_words
 
-from almforge.golden.first_order.design import Array
 from almforge.golden.first_order.model import solve
+from almforge.golden.first_order.program import Array
 from almforge.golden.first_order.schedule import multipliers
 from almforge.hw.first_order.core import trace_signals
 from almforge.hw.lib.names import identifier
@@ -101,7 +101,7 @@ def test_text_does_not_depend_on_the_process(verilog):
 
 def test_a_design_emits_only_the_blocks_that_it_uses(verilog):
     fused = core_verilog(random_design(0, "fused", bits=(12, 14), array=Array(1, 1), warm=False))
-    assert "__interpolator" in verilog and "__projection" in fused
+    assert "__interpolator" in verilog and "__multiplier_estimate" in fused
     assert not re.search("__interpolator|__momentum|inner_failed_test|in_warm", fused)
 
 
