@@ -49,7 +49,7 @@ class Formats:
     """
 
     coefficient: Format
-    # What the MAC array multiplies: inputs, iterates and forces. Also the output words.
+    # What the MAC array multiplies: inputs, iterates and multiplier estimates. Also the output words.
     operand: Format
     # Every partial sum of products, in any order.
     accumulator: Format

@@ -20,11 +20,11 @@ PREVIOUS_INPUT = "previous_input"
 class Kind(StrEnum):
     """What the element unit makes of a value."""
 
-    VARIABLE = "variable"  # box clamp, then momentum
-    ROW = "row"  # the force of a row in the augmented Lagrangian, and its multiplier update
-    ADMM_ROW = "reflected"  # a row in whitened coordinates: slack and multiplier in one value
-    SMOOTH = "smooth"  # the force of a smooth term, from a table
-    OUTPUT = "output"  # box clamp, which pins a watched element if it moves it
+    VARIABLE = "variable"  # the projected gradient step, then momentum
+    ROW = "row"  # the ALM's multiplier estimate and multiplier update
+    ADMM_ROW = "reflected"  # the ADMM update: slack and multiplier in one value
+    SMOOTH = "smooth"  # the derivative of a smooth term, from a table
+    OUTPUT = "output"  # box clamp, which saturates a screened element if it moves it
 
 
 class Role(StrEnum):
@@ -55,7 +55,7 @@ class Table:
 
     @property
     def high(self) -> int:
-        """The last value served. Beyond `low` or `high` the end is used, and the element is pinned."""
+        """The last value served. Beyond `low` or `high` the end is used, and the element is saturated."""
         return self.low + ((len(self.knots) - 1) << self.shift) - 1
 
 
@@ -79,7 +79,7 @@ class Block:
     # β = momentum ÷ 2^momentum_shift, for a VARIABLE.
     momentum: int = 0
     momentum_shift: int = 0
-    # A STEP adds multiplier ÷ 2^carry_shift to the sum of a ROW or REFLECTED element, before rounding.
+    # A STEP adds multiplier ÷ 2^carry_shift to the sum of a ROW or ADMM_ROW element, before rounding.
     carry_shift: int = 0
     table: Table | None = None
     # A VARIABLE that does not always write has a START and no momentum, and is left out of the inner test.
@@ -92,9 +92,9 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Phase:
-    """value = round((Σ matrices[segment] @ operands[segment]) ÷ 2^shift + carry) + bias + offset.
+    """value = round((Σ matrices[segment] @ operands[segment]) ÷ 2^shift + multiplier term) + bias + offset.
 
-    Products and sums are exact, so there is one rounding for each element. Carry and offset enter in a STEP only.
+    Products and sums are exact, so there is one rounding for each element. Only a STEP has the two addends.
     """
 
     role: Role
@@ -137,7 +137,7 @@ class Program:
     blocks: tuple[Block, ...]
     # OFFSET, LOWER and UPPER phases, which read INPUT alone.
     setup: Stage
-    # A START for each block that has state: every ROW and REFLECTED, and a VARIABLE that is tested or has momentum.
+    # A START for each block that has state: every ROW and ADMM_ROW, and a VARIABLE that is tested or has momentum.
     cold_start: Stage
     loop: tuple[Stage, ...]
     output: Phase
@@ -148,10 +148,10 @@ class Program:
     # update and left no VARIABLE's |residual| above threshold × 2^inner_shift.
     inner_limit: int = 1
     inner_shift: int | None = None
-    # Run-time limits with lower − upper above this are crossed, which pins their element.
+    # Run-time limits with lower − upper above this are crossed, which saturates their element.
     crossing_slack: int = 0
     # The solve ends, as if its exit test had passed, with this update of the multipliers. It needs inner_limit > 1.
-    # An average is made of every update, so that ending is pinned if any of them was.
+    # An average is made of every update, so that ending is saturated if any of them was.
     outer_limit: int | None = None
     _by_name: dict[str, Block] = field(init=False, repr=False)
 

@@ -74,10 +74,10 @@ def test_core_equals_the_model_where_nothing_saturates(shape):
 
 
 @pytest.mark.parametrize("array", [Array(1, 2), Array(3, 3), Array(8, 8)])
-def test_core_checks_watched_rows_and_sends_none(array):
+def test_core_checks_screened_rows_and_sends_none(array):
     design = random_design(1, "fused", bits=(12, 14), array=array, screened=5)
     words, block = random_words(design, 4), design.block("outputs")
-    # Only the last watched row has limits that its values reach, and those lie between the first two instances.
+    # Only the last screened row has limits that its values reach, and those lie between the first two instances.
     setup = tuple(phase for phase in design.setup if phase.block != "outputs")
     wide = replace(block, lower=np.full(block.size, -8000), upper=np.full(block.size, 8000))
     design = replace(design, setup=setup, blocks=(replace(design.blocks[0], hard=design.blocks[0].hard & False), wide))

@@ -13,7 +13,7 @@ from almforge.golden.pipeline import limbs, signed_digits
 
 
 def fused(matrix, array, bits=(18, 18)):
-    """One reflected block, with `matrix` for its step."""
+    """One ADMM block, with `matrix` for its step."""
     design, size = random_design(0, "fused", bits=bits, warm=False), len(matrix)
     ones = np.ones(size, dtype=np.int64)
     rows = Block("rows", Kind.ADMM_ROW, size, -ones, ones, -ones, ones, ones > 0, ones)

@@ -12,7 +12,7 @@ SHAPES = ("fused", "two_products", "gradient", "rows", "smooth")
 
 
 def random_design(seed, shape=None, *, bits=None, array=None, warm=None, name="random", screened=0):
-    """`bits` is (coefficient, operand). What is not given is drawn, but for the number of watched rows."""
+    """`bits` is (coefficient, operand). What is not given is drawn, but for the number of screened rows."""
     rng = np.random.default_rng(seed)
     shape = shape or SHAPES[seed % len(SHAPES)]
     bits = bits or [(18, 18), (18, 18), (12, 14), (18, 27), (24, 18), (35, 35), (40, 50)][rng.integers(7)]
