@@ -4,13 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.interface import Design
 from almforge.golden.resources import Device
 
 DEFAULT_TOLERANCE = 1e-3
 
 Progress = Callable[[str], None]
-# The methods of certified mode.
 Method = Literal["admm", "pgm", "alm", "accelerated"]
 
 
@@ -48,7 +47,7 @@ class Guarantee:
 
 @dataclass(frozen=True)
 class Outcome:
-    design: FirstOrderDesign
+    design: Design
     guarantees: tuple[Guarantee, ...]
     # The settings that won and what the checks saw, as JSON data for reports.
     method: dict[str, str | int | float] = field(default_factory=dict)

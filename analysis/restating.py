@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from almforge.analysis.first_order.overshoot import CLAIM, bounds_guarantee
+from almforge.analysis.claims import BOUNDS
 from almforge.analysis.options import Guarantee, Outcome
 from almforge.problem.form import StandardForm
 
@@ -12,16 +12,17 @@ _NO_PARALLEL_ROWS = ", and that no hard row was written as a multiple of another
 NOT_OF_BOUNDS = ", and that a row with only one variable that is not fixed is a bound, whose multiplier is not counted"
 
 
-def restated(form: StandardForm, outcome: Outcome) -> Outcome:
-    """Withdraws or corrects each claim that presolve, or a saturated output, may have made false. Idempotent."""
-    if form.written is not None:
-        return outcome
+def corrected(form: StandardForm, outcome: Outcome, bounds: Guarantee) -> Outcome:
+    """Withdraws or corrects each claim that presolve, or a saturated output, may have made false. Idempotent.
+
+    `bounds` is the claim about the outputs' bounds, derived afresh.
+    """
     guarantees, notes = [], list(outcome.notes)
     for one in outcome.guarantees:
         if reason := doubt(form, one.claim, one.assumes):
             notes.append(f'Withdrawn, since {reason}: "{one.claim}". Design from the problem itself to have it back.')
         else:
-            guarantees.append(_corrected(form, outcome, one))
+            guarantees.append(_corrected(form, one, bounds))
     return replace(outcome, guarantees=tuple(guarantees), notes=tuple(notes))
 
 
@@ -47,9 +48,9 @@ def _rests_on_row_lengths(claim: str, assumes: str) -> bool:
     return "violations" in claim or "multipliers" in claim or "multipliers" in assumes
 
 
-def _corrected(form: StandardForm, outcome: Outcome, one: Guarantee) -> Guarantee:
-    if one.claim == CLAIM:
-        return max(one, bounds_guarantee(form, outcome.design), key=lambda claim: claim.bound)
+def _corrected(form: StandardForm, one: Guarantee, bounds: Guarantee) -> Guarantee:
+    if one.claim == BOUNDS:
+        return max(one, bounds, key=lambda claim: claim.bound)
     assumes = one.assumes
     if "multipliers" in one.claim and NOT_OF_BOUNDS not in assumes:
         assumes += NOT_OF_BOUNDS

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from tests.netlists import netlist_top
 
-from almforge.analysis.first_order.fast.search import choose_design
+from almforge.analysis.design import choose_design
 from almforge.analysis.options import Options
 from almforge.analysis.reference.draws import draw
 from almforge.boards.catalog import BOARDS, Board, find_board

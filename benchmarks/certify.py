@@ -13,9 +13,9 @@ from typing import Literal
 
 import almforge
 from almforge.analysis.smt.prover import Prover
-from almforge.analysis.smt.truncated import TruncatedPgm, certify_truncated, inner_product_error
 from almforge.golden.formats import Format
 from almforge.problem.load import load
+from benchmarks.truncated import TruncatedPgm, certify_truncated, inner_product_error
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 PUBLISHED = {

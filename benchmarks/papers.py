@@ -16,13 +16,14 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from tests.certified_search import METHODS, achieved, broken, shortest_fit, trial, without_early_exit
 
+from almforge.analysis.design import choose_design
+from almforge.analysis.first_order.blocks import VARIABLES
 from almforge.analysis.first_order.certified.proof.intervals import Unproved
 from almforge.analysis.first_order.certified.proof.outer import AVERAGE
 from almforge.analysis.first_order.certified.proof.prove import prove
 from almforge.analysis.first_order.certified.search.fitting import Fit, fit
+from almforge.analysis.first_order.certified.search.slater import slater_points
 from almforge.analysis.first_order.certified.search.study import Study
-from almforge.analysis.first_order.fast.search import choose_design
-from almforge.analysis.first_order.plan import VARIABLES
 from almforge.analysis.options import Method, Options
 from almforge.analysis.reference.optima import Optima, in_user_units, solve_scaled, well_scaled
 from almforge.golden.first_order.machine import Machine
@@ -139,7 +140,7 @@ def tables() -> bool:
         study, optima = studied(form, read_instances(EXAMPLES / f"{name}.csv", form))
         for accuracy, bits in zip(ACCURACIES, published, strict=True):
             exact, found = (shortest_words(study, accuracy, exact_data=exact) for exact in (True, False))
-            bounds = prove(form, found.design, found.reading, stated=study.stated).bounds
+            bounds = prove(form, found.design, found.reading, slater_points(form), stated=study.stated).bounds
             averages = Averages(form, optima, found)
             results = averages.run()
             returned = decode(found.design, results.words) - form.outputs.offset.at(optima.theta)

@@ -7,6 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import almforge
+from almforge.analysis.design import sample
 from almforge.analysis.first_order.fast.search import search_fast
 from almforge.analysis.first_order.fast.word_lengths import Finished
 from almforge.analysis.options import Options
@@ -15,6 +16,10 @@ from almforge.golden.first_order.model import solve
 from almforge.golden.interface import Status, solve_in_turn
 from almforge.golden.units import decode, encode
 from benchmarks.common import allowed_error, header, row, testsets
+
+
+def _quiet(message: str) -> None:
+    pass
 
 
 def from_zero(finished: Finished) -> FirstOrderDesign:
@@ -39,7 +44,7 @@ def main(names: Sequence[str] = ()) -> None:
         problem = almforge.MPC(**plant.table, name=name)
         try:
             with threadpool_limits(1):
-                finished = search_fast(problem._form, Options(warm=True), lambda message: None)[0]
+                finished = search_fast(*sample(problem._form, Options(warm=True), _quiet), _quiet)[0]
         except almforge.NoDesign as error:
             row([name, error])
             continue

@@ -9,8 +9,8 @@ import osqp
 import scipy.sparse as sparse
 
 import almforge
-from almforge.analysis.first_order.plan import limited_rows
 from almforge.analysis.reference.optima import solve_reference
+from almforge.analysis.reference.rows import limited_rows
 from almforge.golden.first_order.schedule import macs_per_iteration, timing
 from almforge.problem.form import Floats, StandardForm
 from benchmarks.common import BOARD, OTHER_PLANTS, STANDARD, allowed_error, built, entrant, header, row

@@ -14,17 +14,11 @@ from enum import StrEnum
 
 import numpy as np
 
-from almforge.analysis.first_order.plan import (
-    ROWS,
-    VARIABLES,
-    FloatDesignBuilder,
-    Linear,
-    Plan,
-    limited_rows,
-    select_rows,
-)
+from almforge.analysis.first_order.blocks import ROWS, VARIABLES
+from almforge.analysis.first_order.plan import FloatDesignBuilder, Linear, Plan
 from almforge.analysis.first_order.warm_start import WarmStart, shifts
 from almforge.analysis.reference.optima import Optima, is_definite
+from almforge.analysis.reference.rows import limited_rows, select_rows
 from almforge.analysis.reference.scaling import Scaled, all_rows
 from almforge.analysis.reference.sensitivity import Effect
 from almforge.golden.first_order.program import PREVIOUS_INPUT, Block, Kind, Role

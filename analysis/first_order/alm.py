@@ -12,19 +12,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from almforge.analysis.first_order.plan import (
-    ROWS,
-    VARIABLES,
-    FloatDesignBuilder,
-    Linear,
-    Plan,
-    SmoothRange,
-    limited_rows,
-    unlimited_word,
-)
+from almforge.analysis.first_order.blocks import ROWS, VARIABLES, SmoothRange
+from almforge.analysis.first_order.plan import FloatDesignBuilder, Linear, Plan, unlimited_word
 from almforge.analysis.first_order.tables import float_table, knot_map, smooth_range
 from almforge.analysis.first_order.warm_start import WarmStart, shifts
 from almforge.analysis.reference.optima import Optima, is_strictly_convex
+from almforge.analysis.reference.rows import limited_rows
 from almforge.analysis.reference.scaling import Scaled, matrix_limits
 from almforge.analysis.reference.sensitivity import Effect
 from almforge.golden.first_order.program import Block, Kind, Phase, Role, Stage

@@ -5,24 +5,16 @@ from dataclasses import astuple, replace
 from operator import itemgetter, le
 
 from almforge.analysis.options import Options
+from almforge.analysis.words import dsp_bits, dsp_budget
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.program import Array
 from almforge.golden.first_order.resources import estimate, expected_mhz
 from almforge.golden.first_order.schedule import multipliers, timing
-from almforge.golden.resources import routable_multipliers, routes_quickly
+from almforge.golden.resources import routes_quickly
 
 _MOST_UNITS = 16
 # A smaller array wins if it is this close to the fastest.
 _NEAR = 1.02
-
-
-def budget(options: Options) -> int:
-    asked = options.multipliers or routable_multipliers(options.device)
-    return min(asked, options.device.capacity.dsps) if options.device else asked
-
-
-def dsp_bits(options: Options) -> int:
-    return options.device.dsp_bits if options.device else Array(1, 1).dsp_bits
 
 
 def latency(design: FirstOrderDesign, iterations: float, options: Options) -> float:
@@ -51,11 +43,11 @@ def _shapes(design: FirstOrderDesign, options: Options) -> Iterator[FirstOrderDe
     # With lanes for all the inputs, no operand at all need pass through a RAM.
     widths, bits = sizes | {design.operand_inputs}, dsp_bits(options)
     # A budget too small for one whole product leaves all but its top bits to logic.
-    in_logic = multipliers(replace(design, array=Array(1, 1, bits))) > budget(options)
+    in_logic = multipliers(replace(design, array=Array(1, 1, bits))) > dsp_budget(options)
     for units in range(1, min(_MOST_UNITS, max(sizes)) + 1):
         lanes = {-(-size // (chunks * units)) * units for size in widths for chunks in range(1, size + 1)}
         shapes = [replace(design, array=Array(units, count, bits, in_logic)) for count in sorted(lanes, reverse=True)]
-        shapes = [shaped for shaped in shapes if multipliers(shaped) <= budget(options)]
+        shapes = [shaped for shaped in shapes if multipliers(shaped) <= dsp_budget(options)]
         # The narrow ones matter where the memory or the logic, and not the budget, is the limit.
         yield from shapes if units == 1 else shapes[:6]
 

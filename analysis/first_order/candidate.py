@@ -33,6 +33,13 @@ class Candidate:
     def float_design(cls, plan: Plan) -> "Candidate":
         return cls(plan, plan.float_design)
 
+    @property
+    def iteration_limit(self) -> int:
+        return self.design.iteration_limit
+
+    def work(self, iterations: Words | Floats) -> float:
+        return work(self.design, iterations)
+
     def limited(self, iterations: int) -> "Candidate":
         return replace(self, design=replace(self.design, iteration_limit=iterations))
 

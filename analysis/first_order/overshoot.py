@@ -2,23 +2,27 @@
 
 import numpy as np
 
+from almforge.analysis.claims import ALWAYS, BOUNDS, structural_claims
 from almforge.analysis.options import Guarantee
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.program import INPUT, Role
 from almforge.problem.form import Affine, Floats, StandardForm
 
-CLAIM = "Output words pass their bounds by at most this, whatever the status"
 # Covers float64 here and in the host, as a share of the terms of a sum.
 _FLOAT_ERROR = 2.0**-40
 # A constant bound this many last bits from a word is that word. Decoding holds the result inside it.
 _SAME_WORD = 2e-6
 
 
+def structural_guarantees(form: StandardForm, design: FirstOrderDesign) -> list[Guarantee]:
+    return structural_claims(design.formats.accumulator.bits, design.worst_case_cycles, bounds_guarantee(form, design))
+
+
 def bounds_guarantee(form: StandardForm, design: FirstOrderDesign) -> Guarantee:
     bound, block = float(_overshoot(form, design).max()), design.block(design.output.block)
     if bound == 0 and block.lower is not None and block.upper is not None:
-        return Guarantee(CLAIM, 0, "proved", "nothing: it holds for every input word")
-    return Guarantee(CLAIM, bound, "proved", "inputs in range, and bounds that are not crossed")
+        return Guarantee(BOUNDS, 0, "proved", ALWAYS)
+    return Guarantee(BOUNDS, bound, "proved", "inputs in range, and bounds that are not crossed")
 
 
 def _overshoot(form: StandardForm, design: FirstOrderDesign) -> Floats:

@@ -1,15 +1,17 @@
 """From a twin to integers: each element gets its own center and step, and each phase its own shift."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import ceil, floor, frexp
 from typing import Any
 
 import numpy as np
 
-from almforge.analysis.first_order.plan import OUTPUTS, Plan
+from almforge.analysis.first_order.blocks import OUTPUTS, Scale
+from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.first_order.ranges import with_proved_formats
 from almforge.analysis.first_order.tables import force_range, integer_table, position_range
+from almforge.analysis.words import Span, TooShort
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Block, Kind, Phase, Role
 from almforge.golden.formats import Format, Formats, Words
@@ -18,26 +20,6 @@ from almforge.problem.form import Floats
 
 # The model keeps values in 64 bits.
 _WIDEST_VALUE = 62
-
-Span = tuple[Floats, Floats]
-
-
-class TooShort(Exception):
-    """The words asked for cannot hold this plan."""
-
-
-@dataclass(frozen=True, eq=False)
-class Scale:
-    """A twin's number is center + step × word."""
-
-    center: Floats
-    step: Floats
-
-    def words(self, numbers: Floats) -> Floats:
-        return (numbers - self.center) / self.step
-
-    def numbers(self, words: Words) -> Floats:
-        return self.center + self.step * words
 
 
 class Quantiser:

@@ -4,7 +4,7 @@ Inputs are clamped to their range, operands saturate, and multipliers are projec
 on the iteration, and one pass over the phases is an induction over the whole solve.
 """
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -81,3 +81,17 @@ def _difference_bound(design: FirstOrderDesign, block: Block, value: int) -> int
     threshold = _largest(block.threshold) << ((design.inner_shift or 0) if block.kind is Kind.VARIABLE else 0)
     knots = _largest(block.table.knots) if block.table else 0
     return max(2 * value, value + 2 * multiplier, extrapolated, threshold, 2 * knots)
+
+
+def require_no_overflow(design: FirstOrderDesign) -> None:
+    """Raises ValueError(key, cause) for a format that is too short, and ArithmeticError for a word beyond its own."""
+    proved = proved_formats(design)
+    for name in (field.name for field in fields(Formats)):
+        stored, needed = getattr(design.formats, name).bits, getattr(proved, name).bits
+        if stored < needed:
+            raise ValueError(f"design.formats.{name}", f"has {stored} bits, but the range proof needs {needed}")
+    ends = np.array([(word.low - 1, word.high + 1) for word in design.inputs])
+    Format(design.input_bits, 0).check("an input word", ends)
+    for phase in design.phases():
+        for matrix in phase.matrices.values():
+            design.formats.coefficient.check(f"a coefficient of {phase.block}", matrix)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from almforge.analysis.first_order.plan import SmoothRange
+from almforge.analysis.first_order.blocks import SmoothRange, interpolation_error
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.scaling import matrix_limits
 from almforge.golden.first_order.program import Table
@@ -60,18 +60,6 @@ def force_range(span: SmoothRange) -> tuple[float, float]:
 
 def position_range() -> tuple[float, float]:
     return 0.0, float(_FLOAT_SEGMENTS)
-
-
-def interpolation_error(span: SmoothRange, segments: int) -> float:
-    """A bound on |g′ − its chord| over segments of length h.
-
-    With 0 ≤ g″ ≤ L, g′ rises fastest and then not at all, or the reverse, and leaves the chord by at most Lh ÷ 4.
-    With |g‴| ≤ M the usual bound is Mh² ÷ 8.
-    """
-    h, curve = (span.high - span.low) / segments, span.curve
-    first_order = curve.curvature(span.low, span.high) * h / 4
-    third = curve.third_derivative
-    return min(first_order, third(span.low, span.high) * h * h / 8) if third else first_order
 
 
 def integer_table(span: SmoothRange, operand: Format, center: float, step: float, allowed: float) -> Table:

@@ -1,16 +1,11 @@
-"""Warm starts: how the last solve's answer is carried over, and the pairs of instances that try it out."""
+"""Warm starts: how the last solve's answer is carried over."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from almforge.analysis.reference.draws import mixtures
-from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.scaling import Scaled
 from almforge.problem.form import Floats, Indices, StandardForm
-
-# How far towards another instance a problem with no plant is taken to move between solves.
-_DRIFT = 0.05
 
 
 @dataclass(frozen=True)
@@ -44,17 +39,3 @@ def shifts(scaled: Scaled, members: Indices, warm: WarmStart) -> tuple[Floats, F
     unit = np.concatenate([scaled.rows, 1 / scaled.variables])[members]
     picks, ratio = np.eye(len(members))[source], (unit / unit[source])[:, None]
     return picks * ratio, picks / ratio
-
-
-def next_instances(form: StandardForm, optima: Optima, rng: np.random.Generator) -> Floats:
-    """What each instance is followed by: the plant's next state under the optimal move, or else a small drift."""
-    theta, inputs, plant = optima.theta.copy(), form.inputs, form.plant
-    if plant is None:
-        return theta + _DRIFT * (mixtures(theta, len(theta), rng) - theta)
-    place = {name: k for k, name in enumerate(inputs.names)}
-    move = optima.outputs[:, : plant.B.shape[1]]
-    state = [place[f"x0[{i}]"] for i in range(len(plant.A))]
-    theta[:, state] = theta[:, state] @ plant.A.T + move @ plant.B.T + plant.affine
-    if "u_prev[0]" in place:
-        theta[:, [place[f"u_prev[{i}]"] for i in range(move.shape[1])]] = move
-    return np.clip(theta, inputs.low, inputs.high)

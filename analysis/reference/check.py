@@ -1,13 +1,13 @@
 """Checks a finished design on instances that it was not tuned on, some of them sought out for being hard."""
 
 from dataclasses import dataclass
+from typing import Protocol, Self
 
 import numpy as np
 
-from almforge.analysis.first_order.candidate import Candidate, work
-from almforge.analysis.first_order.warm_start import next_instances
 from almforge.analysis.reference.optima import Optima
-from almforge.analysis.reference.sampling import Sampler
+from almforge.analysis.reference.sampling import Sampler, chains
+from almforge.analysis.reference.tolerance import Goal
 from almforge.analysis.reference.tuning_set import TuningSet
 from almforge.golden.formats import Words
 from almforge.golden.interface import Results, Status
@@ -17,14 +17,35 @@ _HUNTS = 3
 # Hard instances often run to the iteration limit, so a hunt follows them only for this much work.
 _HUNT_WORK = 0.6
 _LEADS = 12
-_CHAINS = 24
-_CHAIN_STEPS = 30
+_JUMPS = 240
+# No instance may end `solved` with more than this share of the allowed error.
+ERROR_SHARE = 0.8
+
+
+class Core(Protocol):
+    """A design that takes the scaled problem's inputs."""
+
+    @property
+    def iteration_limit(self) -> int: ...
+
+    def limited(self, iterations: int) -> Self:
+        """With that iteration limit."""
+
+    def solve(self, theta: Floats, *, after: Results | None = None) -> Results:
+        """With `after`, each instance starts warm from the result in the same place."""
+
+    def solved_errors(self, goal: Goal, optima: Optima, results: Results) -> Floats:
+        """As shares of what is allowed; 0 for an instance that did not end `solved`."""
+
+    def work(self, iterations: Words | Floats) -> float:
+        """Roughly the seconds that the model takes for a batch with these iterations."""
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class Validation:
     # Of the fresh draws.
     iterations: Words
+    cycles: Words
     solved_share: float
     # Of those and the hard ones together. The error is a share of what is allowed.
     instances: int
@@ -33,47 +54,38 @@ class Check:
     hard: Optima
 
 
-def check(core: Candidate, task: TuningSet, sampler: Sampler) -> Check:
-    fresh = task.optima if sampler.single else sampler.fresh(max(task.drawn // 2, 50))
-    fresh = fresh if len(fresh) else task.optima
+def check(core: Core, tuning: TuningSet, sampler: Sampler) -> Validation:
+    fresh = tuning.optima if sampler.single else sampler.fresh(max(tuning.drawn // 2, 50))
+    fresh = fresh if len(fresh) else tuning.optima
     results = core.solve(fresh.theta)
-    seen, errors, slow = fresh, core.solved_errors(task.goal, fresh, results), _solved_iterations(results)
+    seen, errors, slow = fresh, core.solved_errors(tuning.goal, fresh, results), _solved_iterations(results)
     usual = int(np.quantile(results.iterations, 0.99)) + 1
-    hunter = core.limited(min(core.design.iteration_limit, max(usual, int(_HUNT_WORK / work(core.design, np.ones(8))))))
+    hunter = core.limited(min(core.iteration_limit, max(usual, int(_HUNT_WORK / core.work(np.ones(8))))))
     for _ in range(0 if sampler.single else _HUNTS):
         # Wrong answers hide beside large errors, and beside slow crawls.
         leads = np.concatenate([np.argsort(-score, kind="stable")[:_LEADS] for score in (errors, slow)])
-        near = sampler.around(seen.theta[leads], fresh.theta, max(task.drawn // 24, 16))
+        near = sampler.around(seen.theta[leads], fresh.theta, max(tuning.drawn // 24, 16))
         if len(near):
             hunted = hunter.solve(near.theta)
-            seen, errors = seen + near, np.concatenate([errors, core.solved_errors(task.goal, near, hunted)])
+            seen, errors = seen + near, np.concatenate([errors, core.solved_errors(tuning.goal, near, hunted)])
             slow = np.concatenate([slow, _solved_iterations(hunted)])
-    if core.design.warm_start:
+    if tuning.options.warm:
         # Both as a control loop moves, and across a jump to any other instance.
-        jumps, brief = fresh[: 10 * _CHAINS], core.limited(usual)
+        jumps, brief = fresh[:_JUMPS], core.limited(usual)
         for chain in (chains(fresh, sampler), [jumps, jumps[::-1]]):
-            for optima, (_, warm_errors) in zip(chain[1:], follow(brief, task, chain), strict=True):
+            for optima, (_, warm_errors) in zip(chain[1:], follow(brief, tuning, chain), strict=True):
                 seen, errors = seen + optima, np.concatenate([errors, warm_errors])
     hard = seen[np.argsort(-errors, kind="stable")[: 4 * _LEADS]]
-    return Check(results.iterations, float((results.status == Status.SOLVED).mean()), len(seen), errors.max(), hard)
+    solved = float((results.status == Status.SOLVED).mean())
+    return Validation(results.iterations, results.cycles, solved, len(seen), errors.max(), hard)
 
 
-def chains(starts: Optima, sampler: Sampler) -> list[Optima]:
-    """Instances that follow one another, a batch for each step. A chain that turns infeasible stays where it is."""
-    steps = [starts[: int(np.clip(sampler.count // (4 * _CHAIN_STEPS), 3, _CHAINS))]]
-    for _ in range(_CHAIN_STEPS):
-        last = steps[-1]
-        moved = sampler.solve_all(next_instances(sampler.form, last, sampler.rng))
-        steps.append((last + moved)[np.arange(len(last)) + len(last) * moved.feasible])
-    return steps
-
-
-def follow(core: Candidate, task: TuningSet, chain: list[Optima]) -> list[tuple[Results, Floats]]:
+def follow(core: Core, tuning: TuningSet, chain: list[Optima]) -> list[tuple[Results, Floats]]:
     """The results and errors of each step after the first, started warm from the one before."""
     steps, results = [], core.solve(chain[0].theta)
     for optima in chain[1:]:
         results = core.solve(optima.theta, after=results)
-        steps.append((results, core.solved_errors(task.goal, optima, results)))
+        steps.append((results, core.solved_errors(tuning.goal, optima, results)))
     return steps
 
 

@@ -1,5 +1,7 @@
 """Feasible instances with their optima: to tune on, to check on, and to hunt for hard ones."""
 
+from copy import copy, deepcopy
+
 import numpy as np
 
 from almforge.analysis.options import NoDesign
@@ -7,19 +9,22 @@ from almforge.analysis.reference.draws import draw, mixtures, spread_evenly
 from almforge.analysis.reference.feasibility import nearest_feasible, refuse_infeasible, refuse_unbounded, small_optimum
 from almforge.analysis.reference.optima import Optima, solve_scaled
 from almforge.analysis.reference.scaling import Scaled
-from almforge.problem.form import Floats
+from almforge.problem.form import Floats, StandardForm
 
 # Seeds of the design's own draws start here, away from any that a user or a test would pick.
 _SEEDS = 0xA1F0_0000
 _SECONDS = 9.0
 _FEWEST, _MOST = 150, 5000
+_CHAINS, _CHAIN_STEPS = 24, 30
+# How far towards another instance a problem with no plant is taken to move between solves.
+_DRIFT = 0.05
 
 
 class Sampler:
     """Every call gives instances that no earlier call gave. A problem with no inputs has only the one."""
 
     def __init__(self, scaled: Scaled) -> None:
-        self._scaled, self.form = scaled, scaled.form
+        self.scaled, self.form = scaled, scaled.form
         self._seed = _SEEDS
         self.rng = np.random.default_rng(_SEEDS)
         self.single = not (self.form.inputs.high > self.form.inputs.low).any()
@@ -30,11 +35,17 @@ class Sampler:
         self.given = 0
         self._anchors: Floats | None = None
 
+    def fork(self) -> "Sampler":
+        """One that draws what this one would, so that no method's draws depend on which ran before it."""
+        other = copy(self)
+        other.rng = deepcopy(self.rng)
+        return other
+
     def first(self) -> Optima:
         form = self.form
         examples = form.inputs.examples
         thetas = self._draw(self.count + (0 if examples is None or self.single else len(examples)))
-        refuse_unbounded(self._scaled, thetas[:12])
+        refuse_unbounded(self.scaled, thetas[:12])
         optima = solve_scaled(form, thetas[:40])
         if not optima.feasible.any() and not form.entries:
             refuse_infeasible(form)
@@ -48,7 +59,7 @@ class Sampler:
         if len(feasible) < len(optima) / 4 and not self.single:
             feasible += self._from_the_edge_inwards(feasible, thetas[~optima.feasible])
         if len(feasible):
-            return small_optimum(self._scaled, feasible) if self.single and not feasible.unique.all() else feasible
+            return small_optimum(self.scaled, feasible) if self.single and not feasible.unique.all() else feasible
         if form.entries:
             raise NoDesign(f"none of the {len(thetas)} instances drawn from the ranges is feasible and convex")
         raise NoDesign("the reference solver found no optimum, so no design could be checked")
@@ -110,3 +121,27 @@ class Sampler:
         filled = np.count_nonzero(form.P) + 2 * np.count_nonzero(form.rows.A[form.rows.curve < 0]) + len(form.entries)
         seconds = 5e-4 + 8e-6 * limits + 5e-9 * filled * min(n, 100) + 3e-10 * (n + limits) ** 3 / 8
         return seconds * (6 if form.curves else 1) + 1e-5 * len(form.entries)
+
+
+def chains(starts: Optima, sampler: Sampler) -> list[Optima]:
+    """Instances that follow one another, a batch for each step. A chain that turns infeasible stays where it is."""
+    steps = [starts[: int(np.clip(sampler.count // (4 * _CHAIN_STEPS), 3, _CHAINS))]]
+    for _ in range(_CHAIN_STEPS):
+        last = steps[-1]
+        moved = sampler.solve_all(next_instances(sampler.form, last, sampler.rng))
+        steps.append((last + moved)[np.arange(len(last)) + len(last) * moved.feasible])
+    return steps
+
+
+def next_instances(form: StandardForm, optima: Optima, rng: np.random.Generator) -> Floats:
+    """What each instance is followed by: the plant's next state under the optimal move, or else a small drift."""
+    theta, inputs, plant = optima.theta.copy(), form.inputs, form.plant
+    if plant is None:
+        return theta + _DRIFT * (mixtures(theta, len(theta), rng) - theta)
+    place = {name: k for k, name in enumerate(inputs.names)}
+    move = optima.outputs[:, : plant.B.shape[1]]
+    state = [place[f"x0[{i}]"] for i in range(len(plant.A))]
+    theta[:, state] = theta[:, state] @ plant.A.T + move @ plant.B.T + plant.affine
+    if "u_prev[0]" in place:
+        theta[:, [place[f"u_prev[{i}]"] for i in range(move.shape[1])]] = move
+    return np.clip(theta, inputs.low, inputs.high)

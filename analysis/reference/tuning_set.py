@@ -8,11 +8,20 @@ from almforge.analysis.options import Options
 from almforge.analysis.reference.optima import Flags, Optima, solve_scaled
 from almforge.analysis.reference.sensitivity import Sensitivity, sensitivity
 from almforge.analysis.reference.tolerance import Goal, Screen
+from almforge.golden.formats import Words
 from almforge.problem.form import Affine, Floats, Indices, StandardForm
 
+# The slow tail: this share of the draws. A search aims at the worst instance outside it, and a design may give up an
+# instance inside it only if that is at the edge of feasibility, where a solve can take any number of iterations.
+TAIL = 0.003
 # An instance is at the edge of feasibility if it has no solution once each hard row gives up this share of its range.
 _EDGE = 0.005
 _EXTREME = 1e3
+
+
+def slow(counts: Words | Floats) -> float:
+    """The iterations, or the cycles, of a slow solve: the most outside the tail."""
+    return float(np.quantile(counts, 1 - TAIL, method="higher"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,23 +9,25 @@ from typing import Any
 
 import numpy as np
 
+from almforge.analysis.claims import DISTANCE, OBJECTIVE, VIOLATION
 from almforge.analysis.first_order.certified.proof.intervals import Unproved
 from almforge.analysis.first_order.certified.proof.prove import prove
 from almforge.analysis.first_order.certified.proof.reading import Reading
+from almforge.analysis.first_order.certified.search.slater import slater_points
 from almforge.analysis.options import Options, Outcome
 from almforge.analysis.reference.optima import solve_reference
 from almforge.analysis.restating import condition, doubt
 from almforge.golden.checks import Check
-from almforge.golden.first_order import model
+from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.interface import Status
 from almforge.golden.units import decode, encode
 from almforge.problem.form import Floats, StandardForm
 
 CLAIMS = {
     "iteration_limit": "Every instance ends by the core's own tests within this many iterations",
-    "distance": "No variable of a solved result is further than this from the optimum, in its own units",
-    "objective": "A solved result's objective is within this of the optimum",
-    "violation": "The 2-norm of a solved result's violations is within this",
+    "distance": DISTANCE,
+    "objective": OBJECTIVE,
+    "violation": VIOLATION,
 }
 # What the reference optimum may be off by, as a share of its size or of 1.
 _REFERENCE_ERROR = 1e-6
@@ -67,12 +69,13 @@ class Accuracy:
         stated = None if isinstance(options.multiplier_bound, str) else options.multiplier_bound
         stated = stated if np.isinf(self._form.rows.weight).any() else None
         design = self._outcome.design
+        assert isinstance(design, FirstOrderDesign)
         try:
             reading = Reading.from_json(self._outcome.reading)
             try:
-                proof = prove(self._form, design, reading, stated=stated)
+                proof = prove(self._form, design, reading, slater_points(self._form), stated=stated)
             except Unproved:
-                proof = prove(self._form, design, reading, stated=stated, objective=False)
+                proof = prove(self._form, design, reading, slater_points(self._form), stated=stated, objective=False)
         # A saved design may have been edited, and has lost the derivative of a curve of the user's own.
         except (Unproved, ValueError, TypeError, LookupError) as error:
             self._failure = f"the proof does not go through: {error}"
@@ -99,7 +102,7 @@ class Accuracy:
     def _observed(self) -> dict[str, Floats]:
         """By check: the least that each feasible draw shows. Objective and violation would need all of x."""
         design, optima = self._outcome.design, solve_reference(self._form, self._thetas)
-        results = model.solve(design, encode(design, self._thetas))
+        results = design.solve(encode(design, self._thetas))
         doubt = _REFERENCE_ERROR * np.maximum(1, np.abs(optima.outputs))
         distance = (np.abs(decode(design, results.words) - optima.outputs) - doubt).max(axis=1)
         return {

@@ -9,20 +9,21 @@ import numpy as np
 
 from almforge.analysis.smt.prover import Undecided
 from almforge.golden.first_order.arithmetic import ExactProduct
-from almforge.golden.first_order.design import INPUT, PREVIOUS_INPUT, FirstOrderDesign, Kind, Phase, Role
+from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
+from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Kind, Phase, Role
 from almforge.golden.first_order.vetting import CHECKED_FORMATS, UNLIMITED_BITS, unchecked
 from almforge.golden.formats import Format, Words
 from almforge.golden.symbolic import terms
 from almforge.golden.symbolic.machine import Symbols
 from almforge.golden.symbolic.terms import Formula, Term
 
-# A row for each instance, by INPUT, PREVIOUS_INPUT, COMMIT, ROUNDS, "block.operand", "block.multiplier" and so on.
+# A row for each instance, by INPUT, PREVIOUS_INPUT, OUTER_STEP, ROUNDS, "block.operand", "block.multiplier" and so on.
 State = dict[str, Words]
 Ranges = dict[str, tuple[list[int], list[int]]]
 
 # 1 where the iteration moves the multipliers before `inner_limit` says so.
-COMMIT = "commit"
+OUTER_STEP = "outer_step"
 # The updates of the multipliers so far, where an `outer_limit` counts them.
 ROUNDS = "rounds"
 _MOST_PASSES = 8
@@ -54,7 +55,7 @@ def run(machine: Machine, part: Part, state: State) -> Machine:
         machine.operands |= operands
         for (block, name), array in words.items():
             machine.state[block][name] = array
-        machine._inner_converged, machine.outer_count = state[COMMIT][:, 0] > 0, state[ROUNDS][:, 0]
+        machine._inner_converged, machine.outer_count = state[OUTER_STEP][:, 0] > 0, state[ROUNDS][:, 0]
         machine.iterate() if part is Part.ITERATION else machine.outputs()
     return machine
 
@@ -66,8 +67,8 @@ def state_of(machine: Machine) -> State:
     }
     for block, kept in machine.state.items():
         state |= {f"{block}.{name}": array for name, array in kept.items() if not isinstance(name, Role)}
-    commit = (machine._inner_count + 1 >= machine.design.inner_limit) | machine._inner_converged
-    state |= {COMMIT: commit[:, None] * 1, ROUNDS: machine.outer_count[:, None]}
+    outer_step = (machine._inner_count + 1 >= machine.design.inner_limit) | machine._inner_converged
+    state |= {OUTER_STEP: outer_step[:, None] * 1, ROUNDS: machine.outer_count[:, None]}
     return state | {INPUT: machine.inputs, PREVIOUS_INPUT: machine.operands[INPUT]}
 
 
@@ -150,7 +151,7 @@ class StateSpace:
         self.design = design
         largest = design.formats.operand.largest
         low, high = [word.low for word in design.inputs], [word.high for word in design.inputs]
-        self.ranges: Ranges = {INPUT: (low, high), COMMIT: ([int(design.inner_limit <= 1)], [1])}
+        self.ranges: Ranges = {INPUT: (low, high), OUTER_STEP: ([int(design.inner_limit <= 1)], [1])}
         self.ranges[ROUNDS] = [0], [(design.outer_limit or 1) - 1]
         self.ranges[PREVIOUS_INPUT] = low[: design.operand_inputs], high[: design.operand_inputs]
         for block in design.blocks:
@@ -188,7 +189,7 @@ class StateSpace:
 def described(design: FirstOrderDesign, part: Part, state: State) -> dict[str, Any]:
     """A batch of one as JSON data, without the words that the part does not read."""
     unread = {PREVIOUS_INPUT} if part is not Part.WARM_START else set()
-    unread |= {COMMIT} if part is not Part.ITERATION or design.inner_limit <= 1 else set()
+    unread |= {OUTER_STEP} if part is not Part.ITERATION or design.inner_limit <= 1 else set()
     unread |= {ROUNDS} if part is not Part.ITERATION or design.outer_limit is None else set()
     kept = [INPUT] if part is Part.COLD_START else [key for key in state if key not in unread]
     return {"step": str(part), "words": {key: state[key][0].tolist() for key in kept}}

@@ -8,10 +8,10 @@ from problem_oracle import solve_form
 
 import almforge
 from almforge.analysis.first_order.admm import Admm, AdmmSettings
+from almforge.analysis.first_order.blocks import SmoothRange
 from almforge.analysis.first_order.candidate import Candidate
 from almforge.analysis.first_order.fast import search
 from almforge.analysis.first_order.fast.contraction import implied_error
-from almforge.analysis.first_order.plan import SmoothRange
 from almforge.analysis.first_order.tables import integer_table, table_error
 from almforge.analysis.options import Options
 from almforge.analysis.reference import check as checking
@@ -124,9 +124,9 @@ def test_words_too_short_for_the_tolerance_give_no_design():
 
 
 def test_the_check_rejects_a_design_that_stops_too_early(monkeypatch):
-    def hasty(core, task, sampler):
+    def hasty(core, tuning, sampler):
         blocks = [replace(b, threshold=b.threshold * 300) if b.threshold is not None else b for b in core.design.blocks]
-        return checking.check(replace(core, design=replace(core.design, blocks=tuple(blocks))), task, sampler)
+        return checking.check(replace(core, design=replace(core.design, blocks=tuple(blocks))), tuning, sampler)
 
     monkeypatch.setattr(search, "check", hasty)
     with pytest.raises(almforge.NoDesign, match="wrong"):

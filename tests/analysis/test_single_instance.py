@@ -41,8 +41,8 @@ def test_a_family_is_never_fitted_to_its_one_sample(reach):
     price = {"min": -reach, "max": reach, "q": np.eye(30)[:, :1]}
     scaled = well_scaled(almforge.Problem(**transport(0), parameters={"price": price})._form)
     optima = Sampler(scaled).fresh(1)[:1]
-    task = TuningSet.of(make_goal(scaled, optima, Options()), optima, 0, Options())
-    assert any(fitted_to_one_instance(Admm(scaled, optima), True, task)) == (reach == 0)
+    tuning = TuningSet.of(make_goal(scaled, optima, Options()), optima, 0, Options())
+    assert any(fitted_to_one_instance(Admm(scaled, optima), True, tuning)) == (reach == 0)
 
 
 def test_the_scale_comes_from_a_small_optimum_where_far_ones_exist():

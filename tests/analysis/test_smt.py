@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 from fractions import Fraction
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +14,6 @@ from almforge.analysis.smt.arithmetic import check_arithmetic, left_out
 from almforge.analysis.smt.prover import Prover, Undecided, least_bound
 from almforge.analysis.smt.sizes import SIZES
 from almforge.analysis.smt.steps import Part, StateSpace, both_iterations, run, state_of
-from almforge.analysis.smt.truncated import TruncatedPgm, certify_truncated, inner_product_error
 from almforge.golden.first_order import arithmetic, elements
 from almforge.golden.first_order.machine import Machine
 from almforge.golden.first_order.program import INPUT
@@ -161,15 +162,23 @@ def test_both_solvers_find_the_maximum_that_enumeration_does(prover):
     assert least_bound(prover.bitwuzla, formula, 1000) == least_bound(prover.yices, formula, 1000) == largest
 
 
-def test_example_1_of_the_paper(prover):
-    assert inner_product_error(prover, length=20, reach=0.125, fraction=8) == Fraction("0.069580078125")
+@pytest.fixture
+def truncated(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2])
+    return import_module("benchmarks.truncated")
 
 
-def test_the_three_masses_of_the_paper(prover, examples):
+def test_example_1_of_the_paper(prover, truncated):
+    assert truncated.inner_product_error(prover, length=20, reach=0.125, fraction=8) == Fraction("0.069580078125")
+
+
+def test_the_three_masses_of_the_paper(prover, examples, truncated):
     form = load([examples / "three_masses.toml"])
-    ours = certify_truncated(prover, TruncatedPgm.of(form, Format(32, 21)), start_distance_squared=1)
+    ours = truncated.certify_truncated(
+        prover, truncated.TruncatedPgm.of(form, Format(32, 21)), start_distance_squared=1
+    )
     published = (1.711e-6, 6.8949e-4, 1.383e-3, 1.381e-3, 250, 0.0389, 2.7165e-4)
     assert tuple(vars(ours).values())[:7] == pytest.approx(published, rel=1e-3)
     assert ours.attained_step_error == pytest.approx(ours.step_error, rel=1e-9)
     with pytest.raises(Undecided):
-        certify_truncated(prover, TruncatedPgm.of(form, Format(24, 21)), start_distance_squared=1)
+        truncated.certify_truncated(prover, truncated.TruncatedPgm.of(form, Format(24, 21)), start_distance_squared=1)

@@ -8,9 +8,9 @@ from problem_oracle import solve_form
 
 import almforge
 from almforge.analysis.first_order.admm import Admm, AdmmSettings, ColdStart
+from almforge.analysis.first_order.blocks import ROWS
 from almforge.analysis.first_order.candidate import Candidate, drawn_out_iterations
 from almforge.analysis.first_order.fast import refining, screening, search, tuning
-from almforge.analysis.first_order.plan import ROWS
 from almforge.analysis.options import Options
 from almforge.analysis.reference.optima import well_scaled
 from almforge.analysis.reference.sampling import Sampler
@@ -111,9 +111,9 @@ def soft_cart():
 
 
 def test_the_slopes_of_the_residuals_equal_finite_differences(soft_cart, monkeypatch):
-    method, settings, task = soft_cart
-    theta = task.optima.theta[task.optima.active.any(axis=1)][:1].repeat(refining._BATCH, axis=0)
-    descent = refining._Descent(method, settings, task)
+    method, settings, tuning = soft_cart
+    theta = tuning.optima.theta[tuning.optima.active.any(axis=1)][:1].repeat(refining._BATCH, axis=0)
+    descent = refining._Descent(method, settings, tuning)
     levels = descent.plan.thresholds[ROWS]
 
     def loss(penalties):
@@ -128,13 +128,13 @@ def test_the_slopes_of_the_residuals_equal_finite_differences(soft_cart, monkeyp
 
 
 def test_refining_can_save_iterations_on_instances_that_it_never_saw(soft_cart):
-    method, settings, task = soft_cart
+    method, settings, tuning = soft_cart
     fresh = _even(method.form, 3000, 1)
 
     def slowest(one):
-        return refining.expected_slowest(drawn_out_iterations(refining._Descent(method, one, task).plan, fresh, 1000))
+        return refining.expected_slowest(drawn_out_iterations(refining._Descent(method, one, tuning).plan, fresh, 1000))
 
     # The descent is chaotic, so where one start ends depends on the BLAS. From this good ρ, about one in three gains.
     starts = (replace(settings, penalties=settings.penalties * (1 + 1e-7 * nudge)) for nudge in range(20))
     before = slowest(settings)
-    assert any(slowest(refining.refine(method, start, 60, task, 3)) < 0.9 * before for start in starts)
+    assert any(slowest(refining.refine(method, start, 60, tuning, 3)) < 0.9 * before for start in starts)

@@ -10,9 +10,10 @@ import pytest
 from certified_search import broken, claim_shares, corners_and_draws, unpresolved, written_trial
 
 import almforge
+from almforge.analysis.design import choose_design
 from almforge.analysis.first_order.certified.proof.prove import prove
 from almforge.analysis.first_order.certified.proof.reading import Reading
-from almforge.analysis.first_order.fast.search import choose_design
+from almforge.analysis.first_order.certified.search.slater import slater_points
 from almforge.analysis.options import Options
 from almforge.analysis.reference.optima import solve_reference
 from almforge.analysis.smt.accuracy import Accuracy
@@ -110,8 +111,11 @@ def test_a_reopened_design_proves_the_same_bounds(tmp_path):
     outcome, reading = saved.outcome, Reading.from_json(saved.outcome.reading)
     assert outcome.guarantees == core._saved.outcome.guarantees
     bound = claimed(outcome.guarantees, "objective")[0].bound
-    assert prove(saved.form, outcome.design, reading).bounds.objective == bound
-    assert prove(replace(saved.form, written=None), outcome.design, reading).bounds.objective < bound
+    assert prove(saved.form, outcome.design, reading, slater_points(saved.form)).bounds.objective == bound
+    assert (
+        prove(replace(saved.form, written=None), outcome.design, reading, slater_points(saved.form)).bounds.objective
+        < bound
+    )
 
 
 @pytest.mark.parametrize(("mode", "seeds"), [("certified", range(1, 5)), ("fast", range(2))])

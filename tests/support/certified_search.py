@@ -10,13 +10,14 @@ from unittest.mock import patch
 
 import numpy as np
 
+from almforge.analysis.design import choose_design
+from almforge.analysis.first_order.blocks import ROWS
 from almforge.analysis.first_order.certified.proof.intervals import Unproved
 from almforge.analysis.first_order.certified.proof.outer import MULTIPLIER_STEP
 from almforge.analysis.first_order.certified.proof.prove import prove
 from almforge.analysis.first_order.certified.search.fitting import fit
+from almforge.analysis.first_order.certified.search.slater import slater_points
 from almforge.analysis.first_order.certified.search.study import Study
-from almforge.analysis.first_order.fast.search import choose_design
-from almforge.analysis.first_order.plan import ROWS
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.optima import in_user_units, solve_reference, solve_scaled, well_scaled
@@ -147,7 +148,7 @@ def trial(seed, method=None, *, most_iterations=3000):
         found = shortest_fit(study, _layout(study, target, method, rng), target)
     except Unproved:
         return None
-    proof = prove(form, found.design, found.reading, stated=study.stated)
+    proof = prove(form, found.design, found.reading, slater_points(form), stated=study.stated)
     designs = [found.design]
     if 0 < (found.design.outer_limit or 0) < most_iterations / 8:
         designs.append(without_early_exit(found.design))

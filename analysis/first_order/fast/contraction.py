@@ -8,7 +8,8 @@ the two optimality conditions gives eᵀPe ≤ −δᵀe for e = p − x*, whate
 
 import numpy as np
 
-from almforge.analysis.first_order.plan import ROWS, VARIABLES, Plan
+from almforge.analysis.first_order.blocks import ROWS, VARIABLES
+from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.reference.optima import is_strictly_convex
 from almforge.analysis.reference.tolerance import Goal
 from almforge.problem.form import Floats

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from almforge.analysis.first_order.plan import OUTPUTS, ROWS, Plan
-from almforge.analysis.first_order.quantise import Span
-from almforge.analysis.reference.optima import Flags, Optima
-from almforge.analysis.reference.tolerance import Screen
+from almforge.analysis.first_order.blocks import OUTPUTS, ROWS
+from almforge.analysis.first_order.plan import Plan
+from almforge.analysis.reference.optima import Flags
 from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.words import Span, output_span
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
 from almforge.golden.first_order.program import Block, Kind
@@ -43,25 +43,25 @@ class Extremes:
             sizes = np.abs(machine.state[ROWS]["multiplier"][which])
             self._multipliers[instances] = np.maximum(self._multipliers[instances], sizes)
 
-    def spans(self, plan: Plan, task: TuningSet, solved: Flags, outputs: Floats, headroom: float) -> dict[str, Span]:
+    def spans(self, plan: Plan, tuning: TuningSet, solved: Flags, outputs: Floats, headroom: float) -> dict[str, Span]:
         """What the drawn instances reached, times the headroom."""
         pulls = (self._multipliers / plan.multiplier_lengths).max(axis=1, initial=0) * solved
-        counted, spans = solved & task.owed(pulls, _EXCUSED), {}
+        counted, spans = solved & tuning.owed(pulls, _EXCUSED), {}
         for name in self._low:
             low, high = self._low[name][counted].min(axis=0), self._high[name][counted].max(axis=0)
-            if name == ROWS and task.options.all_rows and plan.float_design.block(ROWS).kind is Kind.ADMM_ROW:
+            if name == ROWS and tuning.options.all_rows and plan.float_design.block(ROWS).kind is Kind.ADMM_ROW:
                 low, high = _out_to_the_limits(plan.float_design.block(ROWS), low, high)
             radius = (high - low) / 2
             if name == ROWS:
                 # A row that no draw made active still gets room for a usual multiplier.
-                usual = np.quantile(pulls[counted], 0.95) * plan.multiplier_lengths * (task.drawn > 1)
+                usual = np.quantile(pulls[counted], 0.95) * plan.multiplier_lengths * (tuning.drawn > 1)
                 radius = np.max([radius, 0.85 * self._multipliers[counted].max(axis=0), usual / 2], axis=0)
             lengths = plan.effects[name].lengths if name in plan.effects else np.ones(len(low))
             least = np.maximum(1e-2 * (radius / lengths).max() * lengths, 16 * plan.thresholds.get(name, 1e-9))
             radius = headroom * np.maximum(radius, least)
             spans[name] = (low + high) / 2 - radius, (low + high) / 2 + radius
-        answers = np.vstack([task.optima.outputs, outputs[solved]])
-        return spans | {OUTPUTS: _output_span(plan, task, answers, 2 * headroom)}
+        answers = np.vstack([tuning.optima.outputs, outputs[solved]])
+        return spans | {OUTPUTS: output_span(plan.form, tuning, answers, 2 * headroom)}
 
 
 def _out_to_the_limits(block: Block, low: Floats, high: Floats) -> Span:
@@ -69,32 +69,3 @@ def _out_to_the_limits(block: Block, low: Floats, high: Floats) -> Span:
     lower, upper = (np.inf if limit is None else limit for limit in (block.lower, block.upper))
     low = np.minimum(low, np.where(np.isfinite(lower), lower, low))
     return low, np.maximum(high, np.where(np.isfinite(upper), upper, high))
-
-
-def _output_span(plan: Plan, task: TuningSet, answers: Floats, headroom: float) -> Span:
-    """The outputs' bounds, where those are near; else a working range around the answers and the origin."""
-    inputs, outputs, goal = plan.form.inputs, plan.form.outputs, task.goal
-    (lower, highest_lower), (lowest_upper, upper) = (
-        bound.span(inputs.low, inputs.high) for bound in (outputs.lower, outputs.upper)
-    )
-    origin = np.clip(0, lower, upper)
-    reach = headroom * np.maximum(np.abs(answers - origin).max(axis=0), 64 * goal.outputs)
-    # The word saturates after the clamp, so it must reach wherever a run-time bound can push it, feasible or not.
-    low = np.maximum(lower, np.minimum(origin - reach, lowest_upper))
-    high = np.minimum(upper, np.maximum(origin + reach, highest_lower))
-    moving = outputs.lower.gain.any() or outputs.upper.gain.any()
-    pad = np.where(high > low, (high - low) / 64 * moving, goal.outputs)
-    if goal.screen is None:
-        return low - pad, high + pad
-    screened = _screened_span(goal.screen, task.optima, headroom)
-    return np.append(low - pad, screened[0]), np.append(high + pad, screened[1])
-
-
-def _screened_span(screen: Screen, optima: Optima, headroom: float) -> Span:
-    """Up to the limits, where those are near. A value beyond the word fails the check, as one beyond a limit does."""
-    rows = screen.rows
-    values = optima.x @ rows.A.T + rows.offset.at(optima.theta)
-    room = headroom * np.maximum(np.ptp(values, axis=0), 64 * screen.margins) / 2
-    return np.maximum(rows.lower.base, values.min(axis=0) - room), np.minimum(
-        rows.upper.base, values.max(axis=0) + room
-    )

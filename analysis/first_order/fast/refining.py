@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from almforge.analysis.first_order.admm import Admm, AdmmSettings
+from almforge.analysis.first_order.blocks import ROWS
 from almforge.analysis.first_order.candidate import Candidate, drawn_out_iterations, work
-from almforge.analysis.first_order.plan import ROWS, Plan
+from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.reference.optima import Flags
 from almforge.analysis.reference.sensitivity import EXIT_SHARE, SPREAD, thresholds
 from almforge.analysis.reference.tuning_set import TuningSet
@@ -29,18 +30,18 @@ _SOLVES = 100
 _RESIDUAL_POWER, _GAIN_POWER = 4, 16
 
 
-def refine(method: Admm, settings: AdmmSettings, score: float, task: TuningSet, budget: float) -> AdmmSettings:
+def refine(method: Admm, settings: AdmmSettings, score: float, tuning: TuningSet, budget: float) -> AdmmSettings:
     """Better settings, or the same if none were found within the budget of work."""
-    descent, cap = _Descent(method, settings, task), int(3 * score) + 10
+    descent, cap = _Descent(method, settings, tuning), int(3 * score) + 10
     price = (
         3 * work(descent.plan.float_design, np.full(_BATCH, score)) + 0.003 + 3e-7 * descent.errors.limits.shape[1] ** 2
     )
     steps = min(_MOST_STEPS, int(budget / price))
-    if task.drawn < _FEWEST_DRAWS or steps < _FEWEST_STEPS:
+    if tuning.drawn < _FEWEST_DRAWS or steps < _FEWEST_STEPS:
         return settings
     # The descent can learn the few slowest instances by heart, so others judge it.
-    count = min(task.drawn, steps * _BATCH // 2)
-    judges, surveyed = np.split(task.optima.theta[:count], [count // 3])
+    count = min(tuning.drawn, steps * _BATCH // 2)
+    judges, surveyed = np.split(tuning.optima.theta[:count], [count // 3])
     first, rng = descent.plan, np.random.default_rng(0)
     for part in np.array_split(np.arange(steps), _SURVEYS):
         counts = drawn_out_iterations(descent.plan, surveyed, cap)
@@ -83,8 +84,8 @@ class _Tape:
 class _Descent:
     """Adam's method on the logarithms of the penalties and of the thresholds."""
 
-    def __init__(self, method: Admm, settings: AdmmSettings, task: TuningSet) -> None:
-        self._method, self.errors = method, task.errors.largest(600)
+    def __init__(self, method: Admm, settings: AdmmSettings, tuning: TuningSet) -> None:
+        self._method, self.errors = method, tuning.errors.largest(600)
         self._adopt(settings)
         self._logs = np.log([settings.penalties, self.plan.thresholds[ROWS] / self.plan.effects[ROWS].lengths])
         self._mean, self._square, self._count = np.zeros_like(self._logs), np.zeros_like(self._logs), 0

@@ -9,11 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from almforge.analysis.first_order.plan import OUTPUTS, Linear, Plan, limited_rows, select_rows
-from almforge.analysis.reference.check import chains
+from almforge.analysis.first_order.blocks import OUTPUTS
+from almforge.analysis.first_order.plan import Linear, Plan
 from almforge.analysis.reference.feasibility import without_limits
 from almforge.analysis.reference.optima import Flags, Optima, is_strictly_convex
-from almforge.analysis.reference.sampling import Sampler
+from almforge.analysis.reference.rows import limited_rows, select_rows
+from almforge.analysis.reference.sampling import Sampler, chains
 from almforge.analysis.reference.scaling import all_rows
 from almforge.analysis.reference.tolerance import Screen
 from almforge.analysis.reference.tuning_set import TuningSet
@@ -30,30 +31,30 @@ _WORTHWHILE = 0.2
 _LEAST_MARGIN, _MOST_MARGIN = 2.0, 16.0
 
 
-def screen_idle_rows(form: StandardForm, task: TuningSet, sampler: Sampler) -> tuple[StandardForm, TuningSet]:
-    """The form without the rows that can be watched, and the task that holds their values to their margins."""
-    if task.options.all_rows or not _samples_speak_for_the_range(form, task):
-        return form, task
+def screen_idle_rows(form: StandardForm, tuning: TuningSet, sampler: Sampler) -> tuple[StandardForm, TuningSet]:
+    """The form without the rows that can be watched, and the tuning that holds their values to their margins."""
+    if tuning.options.all_rows or not _samples_speak_for_the_range(form, tuning):
+        return form, tuning
     members, rows = limited_rows(all_rows(form))
-    unit = task.goal.row_errors()[members]
-    gaps = _gaps(rows, task.optima[: task.drawn]) / unit
+    unit = tuning.goal.row_errors()[members]
+    gaps = _gaps(rows, tuning.optima[: tuning.drawn]) / unit
     eligible = np.asarray(~rows.upper.gain.any(axis=1))
     if ((gaps < 2 * _LEAST_MARGIN).mean(axis=0) <= _EXCUSED)[eligible].sum() < max(1, _WORTHWHILE * len(members)):
-        return form, task
+        return form, tuning
     if form.plant is not None:
         # A controller rides along limits that even draws seldom touch.
-        loops = np.vstack([_gaps(rows, step) for step in chains(task.optima, sampler)[1:]])
+        loops = np.vstack([_gaps(rows, step) for step in chains(tuning.optima, sampler)[1:]])
         eligible &= (loops / unit >= 2 * _LEAST_MARGIN).all(axis=0)
-    idle, lost = _idle(gaps < 2 * _LEAST_MARGIN, eligible, task)
+    idle, lost = _idle(gaps < 2 * _LEAST_MARGIN, eligible, tuning)
     # The loop keeps at least one row.
     if not _WORTHWHILE * len(members) <= idle.sum() < len(members):
-        return form, task
+        return form, tuning
 
     margins = unit * np.clip(gaps[~lost].min(axis=0) / 4, _LEAST_MARGIN, _MOST_MARGIN)
-    gone = np.zeros((2, task.optima.active.shape[1]), dtype=bool)
+    gone = np.zeros((2, tuning.optima.active.shape[1]), dtype=bool)
     gone[:, members[idle]] = True
     screen = Screen(select_rows(rows, np.flatnonzero(idle)), margins[idle])
-    return without_limits(form, gone), task.screening(screen, lost)
+    return without_limits(form, gone), tuning.screening(screen, lost)
 
 
 def with_screen(plan: Plan, screen: Screen | None) -> Plan:
@@ -88,10 +89,10 @@ def with_screen(plan: Plan, screen: Screen | None) -> Plan:
     return replace(plan, float_design=float_design, method=plan.method | {"watched_rows": count})
 
 
-def _samples_speak_for_the_range(form: StandardForm, task: TuningSet) -> bool:
+def _samples_speak_for_the_range(form: StandardForm, tuning: TuningSet) -> bool:
     """Mixtures of a user's files do not. Nor is it safe to drop rows that the optimum needs in order to be unique."""
     fixed_quadratic = not (form.entries or form.curves) and is_strictly_convex(form)
-    return fixed_quadratic and form.inputs.examples is None and task.drawn >= _FEWEST_DRAWS
+    return fixed_quadratic and form.inputs.examples is None and tuning.drawn >= _FEWEST_DRAWS
 
 
 def _gaps(rows: Rows, optima: Optima) -> Floats:
@@ -100,11 +101,11 @@ def _gaps(rows: Rows, optima: Optima) -> Floats:
     return np.minimum(values - rows.lower.at(optima.theta), rows.upper.at(optima.theta) - values)
 
 
-def _idle(touched: Flags, eligible: Flags, task: TuningSet) -> tuple[Flags, Flags]:
+def _idle(touched: Flags, eligible: Flags, tuning: TuningSet) -> tuple[Flags, Flags]:
     """The rows to watch, the least touched first, and the instances that this gives up."""
     idle, lost = np.zeros(len(eligible), dtype=bool), np.zeros(len(touched), dtype=bool)
     for row in np.argsort(touched.sum(axis=0), kind="stable"):
         more = lost | touched[:, row]
-        if eligible[row] and more.mean() <= _EXCUSED and task.at_edge(np.flatnonzero(more)).all():
+        if eligible[row] and more.mean() <= _EXCUSED and tuning.at_edge(np.flatnonzero(more)).all():
             idle[row], lost = True, more
     return idle, lost

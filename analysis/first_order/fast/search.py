@@ -6,30 +6,26 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from almforge.analysis.first_order.admm import Admm
 from almforge.analysis.first_order.alm import Alm
-from almforge.analysis.first_order.arrays import budget, latency, with_best_array
+from almforge.analysis.first_order.arrays import latency, with_best_array
 from almforge.analysis.first_order.candidate import work
-from almforge.analysis.first_order.certified.search.choose import choose_certified
 from almforge.analysis.first_order.fast.assembly import finish, with_warm_start
+from almforge.analysis.first_order.fast.claims import describe
 from almforge.analysis.first_order.fast.screening import screen_idle_rows
 from almforge.analysis.first_order.fast.tuning import MOST_ITERATIONS, Tuned, Tuner, tune_admm, tune_alm
-from almforge.analysis.first_order.fast.word_lengths import ERROR_SHARE, Finished
-from almforge.analysis.first_order.guarantees import describe
+from almforge.analysis.first_order.fast.word_lengths import Finished
+from almforge.analysis.first_order.request import allows_admm, allows_alm
 from almforge.analysis.options import NoDesign, Options, Outcome, Progress
-from almforge.analysis.reference.check import Check, check
+from almforge.analysis.reference.check import ERROR_SHARE, Validation, check
 from almforge.analysis.reference.feasibility import far_limits, implied_limits, out_of_reach, without_limits
-from almforge.analysis.reference.optima import well_scaled
 from almforge.analysis.reference.sampling import Sampler
 from almforge.analysis.reference.scaling import Scaled
-from almforge.analysis.reference.tolerance import make_goal
-from almforge.analysis.reference.tuning_set import TuningSet
-from almforge.analysis.restating import restated
+from almforge.analysis.reference.tuning_set import TuningSet, slow
+from almforge.analysis.words import dsp_budget
 from almforge.golden.first_order.program import Kind
 from almforge.golden.formats import Format, Formats
-from almforge.problem.errors import InputError
 from almforge.problem.form import StandardForm
 
 # Budgets of work, in the rough seconds of `trials.work`.
@@ -44,81 +40,60 @@ _REACH = 2.5
 _RIVAL_ITERATIONS = 2.5
 
 
-def choose_design(form: StandardForm, options: Options, progress: Progress = lambda message: None) -> Outcome:
-    """Raises InputError for a request that makes no sense, and Infeasible or NoDesign when the work falls short."""
-    for key in ("method", "multiplier_bound") if options.mode == "fast" else ():
-        if getattr(options, key) is not None:
-            raise InputError(form.source, key, 'is a setting of mode "certified"')
-    if options.coordinates == "whitened" and (form.entries or form.curves):
-        raise InputError(form.source, "coordinates", "run-time matrices and smooth terms need box coordinates")
-    if any(curve.derivative is None for curve in form.curves):
-        raise InputError(form.source, "terms", "a saved design holds no code, so design from the Python problem again")
-    # Sums that are split over threads differ in their last bits, and the search could then go another way.
-    with threadpool_limits(1):
-        try:
-            outcome = (choose_certified if options.mode == "certified" else _search)(form, options, progress)
-        except NoDesign as error:
-            raise NoDesign(f"{form.source}: {error}") from error
-    return restated(form, outcome)
+def choose_fast(tuning: TuningSet, sampler: Sampler, progress: Progress, rival: float) -> tuple[Outcome, float]:
+    """With the cycles of a slow solve. Raises NoDesign as soon as those are plainly more than the `rival`'s."""
+    finished, verdict, tuning = search_fast(tuning, sampler, progress, rival)
+    return describe(finished, verdict, tuning, sampler), slow(verdict.cycles)
 
 
-def _search(form: StandardForm, options: Options, progress: Progress) -> Outcome:
-    return describe(*search_fast(form, options, progress))
-
-
-def search_fast(form: StandardForm, options: Options, progress: Progress) -> tuple[Finished, Check, TuningSet, Sampler]:
-    """Fast mode's design, with all that it was made from."""
-    scaled = well_scaled(form)
-    sampler = Sampler(scaled)
-    progress("Solving with Clarabel" if sampler.single else f"Solving {sampler.count} instances with Clarabel")
-    optima = sampler.first()
-    goal = make_goal(scaled, optima, options, sampler.family(optima))
-    task = TuningSet.of(goal, optima, max(sampler.given, sampler.single), options)
-
+def search_fast(
+    tuning: TuningSet, sampler: Sampler, progress: Progress, rival: float = np.inf
+) -> tuple[Finished, Validation, TuningSet]:
+    scaled, optima = sampler.scaled, tuning.optima
     far = far_limits(scaled.form, optima)
-    finished, verdict, task = _checked_design(without_limits(scaled.form, far), task, sampler, progress)
+    finished, verdict, tuning = _checked_design(without_limits(scaled.form, far), tuning, sampler, progress, rival)
     if far.any() and not out_of_reach(scaled.form, far, finished.core.x_reach()):
-        finished, verdict, task = _checked_design(scaled.form, task, sampler, progress)
-    return finished, verdict, task, sampler
+        finished, verdict, tuning = _checked_design(scaled.form, tuning, sampler, progress, rival)
+    return finished, verdict, tuning
 
 
 def _checked_design(
-    form: StandardForm, task: TuningSet, sampler: Sampler, progress: Progress
-) -> tuple[Finished, Check, TuningSet]:
+    form: StandardForm, tuning: TuningSet, sampler: Sampler, progress: Progress, rival: float
+) -> tuple[Finished, Validation, TuningSet]:
     """Instances that a check finds wrong join the tuning set, and the next check draws afresh."""
-    form, task = screen_idle_rows(without_limits(form, implied_limits(form, task.optima)), task, sampler)
-    lean = replace(task.goal.scaled, form=form)
-    tuned = sorted(((_guess(one, task.options), one) for one in _tune(lean, task, progress)), key=itemgetter(0))
-    task = _trimmed(task, tuned[0][1])
+    form, tuning = screen_idle_rows(without_limits(form, implied_limits(form, tuning.optima)), tuning, sampler)
+    lean = replace(tuning.goal.scaled, form=form)
+    tuned = sorted(((_guess(one, tuning.options), one) for one in _tune(lean, tuning, progress)), key=itemgetter(0))
+    tuning = _trimmed(tuning, tuned[0][1])
     progress("Choosing thresholds and word lengths")
-    choice, finished = _fastest(tuned, task)
+    choice, finished = _fastest(tuned, tuning)
     for _ in range(_ROUNDS):
-        if task.options.warm:
+        if tuning.options.warm:
             progress("Choosing the warm start")
-            finished = with_warm_start(finished, choice, task, sampler)
+            finished = with_warm_start(finished, choice, tuning, sampler)
         progress("Checking on fresh instances, and hunting for hard ones")
-        verdict = check(finished.core, task, sampler)
+        verdict = check(finished.core, tuning, sampler)
         if verdict.worst_error <= ERROR_SHARE:
-            return finished, verdict, task
-        task = task.warned_by(verdict.hard)
-        finished = finish(choice, task)
+            return finished, verdict, tuning
+        tuning = tuning.warned_by(verdict.hard)
+        finished = finish(choice, tuning)
     raise NoDesign("fresh instances keep coming out wrong; narrow the ranges, or make the hard rows soft")
 
 
-def _tune(scaled: Scaled, task: TuningSet, progress: Progress) -> Iterator[Tuned[Any]]:
-    form, coordinates = scaled.form, task.options.coordinates
-    effort, most = _TUNING_ONE_INSTANCE if task.drawn == 1 else _TUNING, MOST_ITERATIONS
-    if coordinates != "box" and not (form.entries or form.curves):
+def _tune(scaled: Scaled, tuning: TuningSet, progress: Progress) -> Iterator[Tuned[Any]]:
+    form = scaled.form
+    effort, most = _TUNING_ONE_INSTANCE if tuning.drawn == 1 else _TUNING, MOST_ITERATIONS
+    if allows_admm(tuning.options) and not (form.entries or form.curves):
         progress("Tuning in whitened coordinates")
-        whitened = Admm(scaled, task.optima)
-        choices = tune_admm(whitened, Tuner(whitened.plan, task, effort, most), task)
+        whitened = Admm(scaled, tuning.optima)
+        choices = tune_admm(whitened, Tuner(whitened.plan, tuning, effort, most), tuning)
         yield from choices
         if choices[-1].score < most:
             effort, most = _RIVAL, int(2 * _RIVAL_ITERATIONS * choices[-1].score) + 10
-    if coordinates != "whitened":
+    if allows_alm(tuning.options):
         progress("Tuning in box coordinates")
-        box = Alm(scaled, task.optima)
-        rivals = tune_alm(box, Tuner(box.plan, task, effort, most))
+        box = Alm(scaled, tuning.optima)
+        rivals = tune_alm(box, Tuner(box.plan, tuning, effort, most))
         yield from (choice for choice in rivals if most == MOST_ITERATIONS or choice.score < most / 2)
 
 
@@ -129,17 +104,17 @@ def _guess(choice: Tuned[Any], options: Options) -> float:
         replace(block, kind=Kind.VARIABLE, table=None) if block.table else block for block in float_design.blocks
     )
     narrow = replace(float_design, formats=Formats(*[word] * 6), blocks=untabled)
-    design = with_best_array(narrow, choice.score, replace(options, device=None, multipliers=budget(options)))
+    design = with_best_array(narrow, choice.score, replace(options, device=None, multipliers=dsp_budget(options)))
     return latency(design, choice.score, options) if design else np.inf
 
 
-def _trimmed(task: TuningSet, choice: Tuned[Any]) -> TuningSet:
+def _trimmed(tuning: TuningSet, choice: Tuned[Any]) -> TuningSet:
     """Fewer instances, where running them all would take too long."""
     each = work(choice.make(choice.settings).float_design, np.full(1000, choice.typical)) / 1000
-    return task.first(max(int(_ONE_RUN / each), task.given, 100))
+    return tuning.first(max(int(_ONE_RUN / each), tuning.given, 100))
 
 
-def _fastest(tuned: list[tuple[float, Tuned[Any]]], task: TuningSet) -> tuple[Tuned[Any], Finished]:
+def _fastest(tuned: list[tuple[float, Tuned[Any]]], tuning: TuningSet) -> tuple[Tuned[Any], Finished]:
     """Finishes the choices in the order of their guesses, for as long as one could still win by its shorter words."""
     best: tuple[Tuned[Any], Finished] | None = None
     obstacles = []
@@ -147,7 +122,7 @@ def _fastest(tuned: list[tuple[float, Tuned[Any]]], task: TuningSet) -> tuple[Tu
         if best and guess > _REACH * tuned[0][0]:
             break
         try:
-            finished = finish(choice, task, choice.score * best[1].latency / guess if best else np.inf)
+            finished = finish(choice, tuning, choice.score * best[1].latency / guess if best else np.inf)
         except NoDesign as error:
             obstacles.append(error)
             continue

@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from almforge.analysis.first_order.admm import Admm, AdmmSettings
+from almforge.analysis.first_order.blocks import ROWS
 from almforge.analysis.first_order.candidate import Candidate, work
-from almforge.analysis.first_order.plan import ROWS, Plan
+from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.sensitivity import EXIT_MARGIN, EXIT_SHARE
 from almforge.analysis.reference.tuning_set import TuningSet
@@ -30,15 +31,15 @@ _ROOM = 1.1
 _FIRST_RUN, _LONGER, _RUN_WORK = 400, 5, 8.0
 
 
-def fitted_to_one_instance(method: Admm, fused: bool, task: TuningSet) -> Iterator[tuple[Admm, AdmmSettings, int]]:
+def fitted_to_one_instance(method: Admm, fused: bool, tuning: TuningSet) -> Iterator[tuple[Admm, AdmmSettings, int]]:
     """Settings that converge, each with the method that it is for and its iterations. None if any input can vary."""
     if (method.form.inputs.high > method.form.inputs.low).any():
         return
-    methods = [method.with_natural(rho) for rho in _penalties(method, task.optima)]
+    methods = [method.with_natural(rho) for rho in _penalties(method, tuning.optima)]
     settings, cap = AdmmSettings(np.ones(len(method.members)), carry_shift=1, fused=fused), _FIRST_RUN
     plans = [one.plan(settings) for one in methods]
     while True:
-        exits = [_exit(plan, task, cap) for plan in plans]
+        exits = [_exit(plan, tuning, cap) for plan in plans]
         cap *= _LONGER
         if any(exits) or work(plans[0].float_design, np.array([cap])) > _RUN_WORK:
             break
@@ -83,7 +84,7 @@ def _positive(sizes: Floats) -> Floats:
     return np.where(known, np.maximum(sizes, _ZERO * sizes.max()), np.median(sizes[known]) if known.any() else 1.0)
 
 
-def _exit(plan: Plan, task: TuningSet, cap: int) -> tuple[float, int] | None:
+def _exit(plan: Plan, tuning: TuningSet, cap: int) -> tuple[float, int] | None:
     """The loosest threshold, in natural lengths, that no inaccurate iterate comes near, and when it is met."""
     lengths = plan.effects[ROWS].lengths
     float_design = Candidate.float_design(plan.with_thresholds({ROWS: -lengths})).limited(cap)
@@ -94,13 +95,13 @@ def _exit(plan: Plan, task: TuningSet, cap: int) -> tuple[float, int] | None:
             return
         residuals[iteration - 1] = (np.abs(machine.verdict.residuals[ROWS]) / lengths).max()
         if iteration % (stride := 1 + iteration // 64) == 0:
-            error = float_design.errors(task.goal, task.optima, machine.outputs()[0], machine.operands)[0]
+            error = float_design.errors(tuning.goal, tuning.optima, machine.outputs()[0], machine.operands)[0]
             errors[iteration - 1 : iteration + stride] = error
 
     def least_residual_while_over(share: float) -> float:
         return float(residuals[: np.flatnonzero(~(errors <= share)).max(initial=0) + 1].min())
 
-    float_design.solve(task.optima.theta, observe=follow)
+    float_design.solve(tuning.optima.theta, observe=follow)
     for aim in _AIMS:
         level = min(least_residual_while_over(aim), least_residual_while_over(EXIT_SHARE) / EXIT_MARGIN) / _ROOM
         passing = np.flatnonzero(residuals <= level / _ROOM)

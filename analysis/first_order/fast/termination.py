@@ -43,16 +43,16 @@ class Calibrated:
     outputs: Floats
 
 
-def calibrate(plan: Plan, score: float, task: TuningSet) -> Calibrated:
+def calibrate(plan: Plan, score: float, tuning: TuningSet) -> Calibrated:
     """Tightens the thresholds until no run comes near passing the test with a wrong answer."""
-    affordable = _HOPELESS / work(plan.float_design, np.ones(task.drawn // 2 + 1))
+    affordable = _HOPELESS / work(plan.float_design, np.ones(tuning.drawn // 2 + 1))
     patience = min(_PATIENCE * score, max(_LONGER * score, 2 * _LONG_RUN / work(plan.float_design, np.ones(1))))
     cap = int(min(patience, affordable, MOST_ITERATIONS)) + 20
     for _ in range(_ROUNDS):
         float_design = Candidate.float_design(plan).limited(cap)
-        calls = _NearCalls(float_design, task)
-        results = float_design.solve(task.optima.theta, observe=calls)
-        unsolved = (results.status != Status.SOLVED) & task.owed(results.iterations, 2 * _EXCUSED)
+        calls = _NearCalls(float_design, tuning)
+        results = float_design.solve(tuning.optima.theta, observe=calls)
+        unsolved = (results.status != Status.SOLVED) & tuning.owed(results.iterations, 2 * _EXCUSED)
         if (
             unsolved.mean() > _EXCUSED / 3
             and work(plan.float_design, np.full(unsolved.sum(), _LONGER * cap)) < _LONG_RUN
@@ -67,12 +67,12 @@ def calibrate(plan: Plan, score: float, task: TuningSet) -> Calibrated:
         raise NoDesign("the iterates stall short of the optimum, so that no exit test implies the accuracy asked for")
 
     solved = results.status == Status.SOLVED
-    if not solved[: task.given].all() or solved[: task.drawn].mean() < 0.5:
-        missed = (~solved[: task.drawn]).sum()
-        raise NoDesign(f"{missed} of {task.drawn} feasible instances do not converge within {cap} iterations")
-    slowest = int(results.iterations[task.owed(results.iterations, _EXCUSED)].max())
+    if not solved[: tuning.given].all() or solved[: tuning.drawn].mean() < 0.5:
+        missed = (~solved[: tuning.drawn]).sum()
+        raise NoDesign(f"{missed} of {tuning.drawn} feasible instances do not converge within {cap} iterations")
+    slowest = int(results.iterations[tuning.owed(results.iterations, _EXCUSED)].max())
     limit = min(2 * slowest, cap + slowest // 2) + 4
-    errors = float_design.solved_errors(task.goal, task.optima, results)
+    errors = float_design.solved_errors(tuning.goal, tuning.optima, results)
     comfortable = solved & (results.iterations <= slowest)
     return Calibrated(
         float_design.limited(limit), results.iterations, comfortable, errors, calls.extremes, results.words
@@ -82,9 +82,9 @@ def calibrate(plan: Plan, score: float, task: TuningSet) -> Calibrated:
 class _NearCalls:
     """Judges the iterates that come within the margin of the exit test."""
 
-    def __init__(self, float_design: Candidate, task: TuningSet) -> None:
-        self._float_design, self._task = float_design, task
-        self.extremes = Extremes(float_design.design, len(task.optima))
+    def __init__(self, float_design: Candidate, tuning: TuningSet) -> None:
+        self._float_design, self._tuning = float_design, tuning
+        self.extremes = Extremes(float_design.design, len(tuning.optima))
         # The factor by which the thresholds must shrink to keep their margin.
         self.shrink = 1.0
 
@@ -98,9 +98,9 @@ class _NearCalls:
             near = residual_shares(machine) <= EXIT_MARGIN
         if near.any():
             operands = {name: array[near] for name, array in machine.operands.items()}
-            optima = self._task.optima[machine.instances[near]]
+            optima = self._tuning.optima[machine.instances[near]]
             words, refused = machine.outputs()
-            errors = self._float_design.errors(self._task.goal, optima, words[near], operands)
+            errors = self._float_design.errors(self._tuning.goal, optima, words[near], operands)
             wrong = (errors > EXIT_SHARE) & ~refused[near]
             if wrong.any():
                 calls = residual_shares(machine)[near][wrong] / EXIT_MARGIN * EXIT_SHARE / errors[wrong]

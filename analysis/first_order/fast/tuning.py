@@ -8,10 +8,11 @@ import numpy as np
 
 from almforge.analysis.first_order.admm import Admm, AdmmSettings, ColdStart
 from almforge.analysis.first_order.alm import MOMENTUM_SHIFT, Alm, AlmSettings
+from almforge.analysis.first_order.blocks import ROWS
 from almforge.analysis.first_order.candidate import drawn_out_iterations, work
 from almforge.analysis.first_order.fast.refining import refine
 from almforge.analysis.first_order.fast.single_instance import fitted_to_one_instance
-from almforge.analysis.first_order.plan import ROWS, Plan
+from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.sensitivity import EXIT_SHARE, thresholds
 from almforge.analysis.reference.tuning_set import TuningSet
@@ -49,13 +50,15 @@ class Tuned(Generic[Settings]):
 class Tuner(Generic[Settings]):
     """Keeps the best settings so far. Every trial is paid for from a budget of work."""
 
-    def __init__(self, make: Callable[[Settings], Plan], task: TuningSet, budget: float, most: int) -> None:
+    def __init__(self, make: Callable[[Settings], Plan], tuning: TuningSet, budget: float, most: int) -> None:
         self._make: Callable[[Settings], Plan] = make
-        self._task = task
+        self._tuning = tuning
         self.budget, self._most = budget, most
         self._cap = min(_FIRST_CAP, most)
-        self._errors = task.errors.largest(600)
-        self._trial = np.union1d(np.arange(min(_TYPICAL, task.drawn)), _leaning_on_rare_rows(task.optima[: task.drawn]))
+        self._errors = tuning.errors.largest(600)
+        self._trial = np.union1d(
+            np.arange(min(_TYPICAL, tuning.drawn)), _leaning_on_rare_rows(tuning.optima[: tuning.drawn])
+        )
         self._best: Tuned[Settings] | None = None
 
     @property
@@ -85,11 +88,11 @@ class Tuner(Generic[Settings]):
 
     def focus(self) -> None:
         """Adds to the trial the instances that the best settings find slowest."""
-        task = self._task
-        if task.drawn <= _TYPICAL or self.budget <= 0:
+        tuning = self._tuning
+        if tuning.drawn <= _TYPICAL or self.budget <= 0:
             return
         each = work(self._plan(self.best.settings).float_design, np.full(1000, self.best.typical)) / 1000
-        surveyed = task.first(max(int(self.budget / 10 / each), 2 * _TYPICAL))
+        surveyed = tuning.first(max(int(self.budget / 10 / each), 2 * _TYPICAL))
         self._cap = min(max(self._cap, int(4 * self.best.score)), self._most)
         iterations = self._iterations(self.best.settings, np.arange(surveyed.drawn), None)
         order = np.argsort(-iterations, kind="stable")
@@ -110,7 +113,7 @@ class Tuner(Generic[Settings]):
 
     def _iterations(self, settings: Settings, instances: Indices, observe: Observer | None) -> Floats:
         plan, size = self._plan(settings), self._errors.limits.shape[1]
-        counts = drawn_out_iterations(plan, self._task.optima.theta[instances], self._cap, observe)
+        counts = drawn_out_iterations(plan, self._tuning.optima.theta[instances], self._cap, observe)
         self.budget -= work(plan.float_design, counts.clip(max=self._cap)) + 0.003 + 1e-7 * size**2 + 1e-10 * size**3
         return counts
 
@@ -130,9 +133,9 @@ def _leaning_on_rare_rows(optima: Optima) -> Indices:
     return np.array(chosen, dtype=np.int64)
 
 
-def tune_admm(method: Admm, tuner: Tuner[AdmmSettings], task: TuningSet) -> list[Tuned[AdmmSettings]]:
+def tune_admm(method: Admm, tuner: Tuner[AdmmSettings], tuning: TuningSet) -> list[Tuned[AdmmSettings]]:
     """The best settings with a ρ for each row come last. Those with one ρ may need shorter words."""
-    (size, variables), optima = method.rows.A.shape, task.optima
+    (size, variables), optima = method.rows.A.shape, tuning.optima
     fused = size <= 4 * variables + 16
     starts = list(ColdStart) if method.strictly_convex else [ColdStart.ORIGIN]
     equalities = np.where(method.rows.lower.base == method.rows.upper.base, 100.0, 1.0)
@@ -154,7 +157,7 @@ def tune_admm(method: Admm, tuner: Tuner[AdmmSettings], task: TuningSet) -> list
         tuner.try_all(replace(uniform.settings, penalties=rho) for rho in _by_activity(method, optima, uniform))
     for round_ in range(12):
         if round_ == 1 and len(optima) == 1 and tuner.best.score > _FIRST_CAP:
-            lone = fitted_to_one_instance(method, fused, task)
+            lone = fitted_to_one_instance(method, fused, tuning)
             fitted = [Tuned(one.plan, settings, count, count) for one, settings, count in lone]
             if fitted:
                 return [tuner.best, *sorted(fitted, key=lambda choice: -choice.score)]
@@ -167,7 +170,7 @@ def tune_admm(method: Admm, tuner: Tuner[AdmmSettings], task: TuningSet) -> list
         if not tuner.lengthen() and round_ > 1 and tuner.best.score > 0.9 * before:
             break
     best = tuner.best
-    refined = refine(method, best.settings, best.score, task, _REFINING)
+    refined = refine(method, best.settings, best.score, tuning, _REFINING)
     if refined is not best.settings:
         best = tuner.scored(refined)
     choices = [best] if best.settings is uniform.settings else [tuner.scored(uniform.settings), best]

@@ -5,26 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from almforge.analysis.first_order.arrays import dsp_bits, latency, with_best_array
+from almforge.analysis.first_order.arrays import latency, with_best_array
 from almforge.analysis.first_order.candidate import Candidate
 from almforge.analysis.first_order.fast.termination import Calibrated
 from almforge.analysis.first_order.plan import Plan
-from almforge.analysis.first_order.quantise import Quantiser, Span, TooShort
+from almforge.analysis.first_order.quantise import Quantiser
 from almforge.analysis.options import NoDesign, Options
+from almforge.analysis.reference.check import ERROR_SHARE
 from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.words import Span, TooShort, dsp_bits, word_lengths
 from almforge.golden.formats import Words
 from almforge.golden.interface import Status
 from almforge.golden.pipeline import SOFT_LIMB_BITS, limbs, product_dsps
 from almforge.problem.form import Floats, Indices
 
-# No tuning instance may end `solved` with more than this share of the allowed error.
-ERROR_SHARE = 0.8
 # What rounding may add, out in the tail. Words shorter than a multiplier's save little, and may add less.
 # So may those for one instance, where speed counts for little.
 _WORD_SHARE = 0.5
 _SHORT_WORD_SHARE = 0.1
 _AMPLE = 45
-_LONGEST = 52
 _QUICK_INSTANCES = 40
 
 
@@ -54,9 +53,9 @@ class Finished:
     word_error: float
 
 
-def choose_words(calibrated: Calibrated, table_errors: dict[str, float], task: TuningSet) -> Finished:
+def choose_words(calibrated: Calibrated, table_errors: dict[str, float], tuning: TuningSet) -> Finished:
     """The pair of lengths that passes with the fewest multipliers a product, and then the fewest bits."""
-    search = _Search(calibrated, table_errors, task)
+    search = _Search(calibrated, table_errors, tuning)
     for recipe in search.recipes():
         try:
             core, iterations, word_error = search.trial(recipe, search.bulk)
@@ -64,9 +63,9 @@ def choose_words(calibrated: Calibrated, table_errors: dict[str, float], task: T
         except TooShort as error:
             search.note(recipe, error)
             continue
-        slow = float(np.sqrt(np.quantile(iterations[search.bulk < task.drawn], [0.97, 0.998]).prod()))
-        core = shaped(core, slow, task.options)
-        time = latency(core.design, slow, task.options)
+        slow = float(np.sqrt(np.quantile(iterations[search.bulk < tuning.drawn], [0.97, 0.998]).prod()))
+        core = shaped(core, slow, tuning.options)
+        time = latency(core.design, slow, tuning.options)
         return Finished(recipe, core, slow, time, float(calibrated.errors.max()), word_error)
     raise NoDesign(f"no word length reaches the accuracy asked for: {search.obstacle}")
 
@@ -82,12 +81,12 @@ def shaped(core: Candidate, iterations: float, options: Options) -> Candidate:
 
 
 class _Search:
-    def __init__(self, calibrated: Calibrated, table_errors: dict[str, float], task: TuningSet) -> None:
-        self._float_design, self._table_errors, self._task = calibrated, table_errors, task
-        self._native = dsp_bits(task.options)
+    def __init__(self, calibrated: Calibrated, table_errors: dict[str, float], tuning: TuningSet) -> None:
+        self._float_design, self._table_errors, self._tuning = calibrated, table_errors, tuning
+        self._native = dsp_bits(tuning.options)
         self._spans = {
             headroom: calibrated.extremes.spans(
-                calibrated.float_design.plan, task, calibrated.solved, calibrated.outputs, headroom
+                calibrated.float_design.plan, tuning, calibrated.solved, calibrated.outputs, headroom
             )
             for headroom in (1.3, 2.5)
         }
@@ -95,27 +94,24 @@ class _Search:
         brisk = calibrated.solved & (calibrated.iterations <= np.quantile(calibrated.iterations, 0.99))
         scores = (calibrated.iterations, calibrated.errors)
         worst = [np.argsort(-score * brisk, kind="stable")[: len(score) // 25 : 6] for score in scores]
-        quick = np.unique(np.concatenate([*worst, np.arange(min(len(task.optima), _QUICK_INSTANCES))]))
+        quick = np.unique(np.concatenate([*worst, np.arange(min(len(tuning.optima), _QUICK_INSTANCES))]))
         self._quick = quick[brisk[quick]]
         # The slowest few would take most of the time. They are run only for lengths that serve all the others.
-        slow = calibrated.iterations > np.quantile(calibrated.iterations[: task.drawn], 0.997, method="higher")
-        straggling = (slow | ~calibrated.solved) & (np.arange(len(slow)) >= task.given)
-        self.bulk, self._stragglers = np.flatnonzero(~straggling), task.optima[straggling]
+        slow = calibrated.iterations > np.quantile(calibrated.iterations[: tuning.drawn], 0.997, method="higher")
+        straggling = (slow | ~calibrated.solved) & (np.arange(len(slow)) >= tuning.given)
+        self.bulk, self._stragglers = np.flatnonzero(~straggling), tuning.optima[straggling]
         self.obstacle = ""
 
     def recipes(self) -> Iterator[Recipe]:
         """Those that pass on the few instances, cheapest first."""
-        if bits := self._task.options.word_bits:
+        if bits := self._tuning.options.word_bits:
             yield from (Recipe(spans, bits, bits, self._table_errors) for spans in reversed(self._spans.values()))
             return
-        # Each length that fills some number of multipliers, with or without a few more bits in logic, and some between.
-        full = [self._native + k * (self._native - 1) for k in range(3)]
-        lengths = {bits + more for bits in full for more in (0, SOFT_LIMB_BITS // 2, SOFT_LIMB_BITS)} | {26, 30, 45}
-        coefficients = sorted(bits for bits in lengths if bits <= _LONGEST)
+        coefficients = word_lengths(self._tuning.options, fine=True)
         operands = [bits for bits in (12, 14, 16) if bits < self._native] + coefficients
 
         # Each length is first searched with the other one generous.
-        while operands and not self._passes(self._recipe(max(operands[0], full[1]), operands[0])):
+        while operands and not self._passes(self._recipe(max(operands[0], 2 * self._native - 1), operands[0])):
             operands.pop(0)
         generous = operands[min(2, len(operands) - 1)] if operands else 0
         while operands and coefficients[0] < generous and not self._passes(self._recipe(coefficients[0], generous)):
@@ -132,32 +128,35 @@ class _Search:
 
     def trial(self, recipe: Recipe, instances: Indices) -> tuple[Candidate, Words, float]:
         """The core, its iterations and the error that rounding adds. Raises TooShort if that costs accuracy or time."""
-        task, float_design = self._task, self._float_design
+        tuning, float_design = self._tuning, self._float_design
         core = recipe.core(float_design.float_design.plan, float_design.float_design.design.iteration_limit)
-        expected, optima = float_design.iterations[instances], task.optima[instances]
-        owed, drawn = float_design.solved[instances] & (instances < task.drawn), instances < task.drawn
+        expected, optima = float_design.iterations[instances], tuning.optima[instances]
+        owed, drawn = float_design.solved[instances] & (instances < tuning.drawn), instances < tuning.drawn
         results = core.limited(min(core.design.iteration_limit, 2 * int(expected.max()) + 4)).solve(optima.theta)
 
         lost = owed & (results.status != Status.SOLVED)
-        if lost[instances < task.given].any() or (lost & (results.status == Status.MAX_ITER)).sum() > 3e-4 * owed.sum():
+        if (
+            lost[instances < tuning.given].any()
+            or (lost & (results.status == Status.MAX_ITER)).sum() > 3e-4 * owed.sum()
+        ):
             raise TooShort(f"rounding keeps {lost.sum()} of {owed.sum()} instances from passing the exit test")
-        if lost.sum() > 0.002 * task.drawn + 1:
+        if lost.sum() > 0.002 * tuning.drawn + 1:
             raise TooShort(f"{lost.sum()} of {owed.sum()} instances leave the words' range")
         # A table is not its twin's, so with one the counts agree only as a whole. Long words are never to blame.
         counts = np.array([results.iterations, expected])[:, owed]
         late = -np.diff(np.sort(counts) if core.plan.smooth else counts, axis=0)
         if recipe.operand_bits < _AMPLE and np.quantile(late, 0.99) > 0.15 * np.quantile(expected[owed], 0.99) + 1:
             raise TooShort("rounding slows the exit test down")
-        errors = core.solved_errors(task.goal, optima, results)
+        errors = core.solved_errors(tuning.goal, optima, results)
         added = np.maximum(errors - float_design.errors[instances], 0)
-        allowed = _SHORT_WORD_SHARE if recipe.operand_bits < self._native or task.drawn == 1 else _WORD_SHARE
+        allowed = _SHORT_WORD_SHARE if recipe.operand_bits < self._native or tuning.drawn == 1 else _WORD_SHARE
         if errors.max() > ERROR_SHARE or max(added.max(), _into_the_tail(added[drawn])) > allowed:
             raise TooShort(f"rounding adds {added.max():.2g} of the allowed error")
         return core, results.iterations, float(added.max())
 
     def require_no_wrong_straggler(self, core: Candidate) -> None:
         if len(self._stragglers):
-            errors = core.solved_errors(self._task.goal, self._stragglers, core.solve(self._stragglers.theta))
+            errors = core.solved_errors(self._tuning.goal, self._stragglers, core.solve(self._stragglers.theta))
             if errors.max() > ERROR_SHARE:
                 raise TooShort(f"a slow instance ends with {errors.max():.2g} of the allowed error")
 

@@ -9,12 +9,13 @@ from certified_search import achieved, corners_and_draws, without_early_exit
 from random_designs import random_design, random_words
 
 import almforge
+from almforge.analysis.design import choose_design
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure
 from almforge.analysis.first_order.certified.proof.intervals import Unproved
 from almforge.analysis.first_order.certified.proof.premises import establish
 from almforge.analysis.first_order.certified.proof.prove import prove
 from almforge.analysis.first_order.certified.proof.reading import Reading
-from almforge.analysis.first_order.fast.search import choose_design
+from almforge.analysis.first_order.certified.search.slater import slater_points
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.reference.optima import solve_reference
 from almforge.golden.first_order.model import solve
@@ -137,7 +138,7 @@ def test_the_multiplier_bound_holds_where_the_printed_lemma_fails():
     parameter = {"min": 0.1, "max": 1.005, "b": [[1]]}
     form = qp_form({"P": [1, 1], "A": [[1, 0.01]], "b": 0, "x_min": 0, "x_max": 1, "parameters": {"x": parameter}})
     assert solve_reference(form, np.array([[1.005]])).multipliers[0, 0] == pytest.approx(-50)
-    assert 50 <= establish(Enclosure(form), None).multipliers[0] < 5000
+    assert 50 <= establish(Enclosure(form), None, slater_points(form)).multipliers[0] < 5000
 
 
 def test_without_a_multiplier_bound_it_shows_an_infeasible_input():
@@ -205,7 +206,7 @@ def test_a_senseless_request_is_bad_input(options):
 def test_the_proof_reads_the_design_and_trusts_no_hint():
     form, outcome = certified("rows", accuracy=0.01)
     design, reading = outcome.design, Reading.from_json(outcome.reading)
-    assert prove(form, design, reading).bounds.objective == bound(outcome, "objective is within")
+    assert prove(form, design, reading, slater_points(form)).bounds.objective == bound(outcome, "objective is within")
 
     (forces,), (descent, *others), last = design.loop
     bent = replace(descent, bias=descent.bias + (1 << (design.formats.operand.bits - 12)))
@@ -219,7 +220,7 @@ def test_the_proof_reads_the_design_and_trusts_no_hint():
     ]
     for arguments in wrong:
         try:
-            assert prove(*arguments).bounds.objective > 0.01
+            assert prove(*arguments, slater_points(arguments[0])).bounds.objective > 0.01
         except Unproved:
             continue
 

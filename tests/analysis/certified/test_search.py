@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from certified_search import METHODS, broken, trial
 
+from almforge.analysis.first_order.blocks import ROWS
 from almforge.analysis.first_order.certified.proof import contraction, outer, results
 from almforge.analysis.first_order.certified.proof.prove import make_prover
 from almforge.analysis.first_order.certified.proof.reading import Reader
 from almforge.analysis.first_order.certified.search import layouts
 from almforge.analysis.first_order.certified.search.fitting import fit
 from almforge.analysis.first_order.certified.search.study import Study
-from almforge.analysis.first_order.plan import ROWS
 from almforge.analysis.options import Options
 from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.optima import solve_scaled, well_scaled

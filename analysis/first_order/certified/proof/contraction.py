@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from almforge.analysis.first_order.blocks import ROWS
 from almforge.analysis.first_order.certified.proof.enclosure import (
     Enclosure,
     inner_point,
@@ -31,7 +32,6 @@ from almforge.analysis.first_order.certified.proof.results import (
     Outputs,
     total,
 )
-from almforge.analysis.first_order.plan import ROWS
 from almforge.analysis.reference.scaling import all_rows
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.program import INPUT, Kind, Phase, Role

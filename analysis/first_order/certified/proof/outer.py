@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from almforge.analysis.first_order.blocks import ROWS, VARIABLES
 from almforge.analysis.first_order.certified.proof.contraction import Thresholds
 from almforge.analysis.first_order.certified.proof.enclosure import line
 from almforge.analysis.first_order.certified.proof.gradient import LEAD, TRAIL, InnerLoop
@@ -23,8 +24,7 @@ from almforge.analysis.first_order.certified.proof.results import (
     Terms,
     total,
 )
-from almforge.analysis.first_order.plan import ROWS, VARIABLES
-from almforge.golden.first_order.design import Role, Writes
+from almforge.golden.first_order.program import Role, Writes
 from almforge.golden.formats import Words
 from almforge.problem.form import Floats
 
@@ -172,9 +172,9 @@ class Alm(Descent):
         new, old = keep * 2.0 - 1.0, -(keep * keep)
         for name in (LEAD, KEPT, MULTIPLIER_STEP):
             reader.require_zero_start(name)
-        kept = reader.follower(KEPT, Writes.ON_COMMIT, {ROWS: identity}, words, box)
+        kept = reader.follower(KEPT, Writes.ON_OUTER_STEP, {ROWS: identity}, words, box)
         lead = reader.follower(
-            LEAD, Writes.ON_COMMIT, {ROWS: identity * new, KEPT: identity * old}, words, box * new + box * old
+            LEAD, Writes.ON_OUTER_STEP, {ROWS: identity * new, KEPT: identity * old}, words, box * new + box * old
         )
         step = reader.follower(
             MULTIPLIER_STEP, Writes.AT_END, {ROWS: identity, KEPT: -identity, LEAD: -identity}, words, None
@@ -188,7 +188,7 @@ class Alm(Descent):
         holds = self.inner.region
         if self._damping:
             matrices = {AVERAGE: identity * (1 - Interval.of(self._damping)), VARIABLES: identity * self._damping}
-            each = reader.follower(AVERAGE, Writes.ON_COMMIT, matrices, self._words, holds)
+            each = reader.follower(AVERAGE, Writes.ON_OUTER_STEP, matrices, self._words, holds)
             return up(each / self._damping + self._left(rounds) * 2 * self._averages.radius + self._jump_error)
         # The sum begins at a point of its own word, and each round trades a share of that point for the iterate.
         starts = [phase for phase in reader.design.phases() if phase.block == AVERAGE and phase.role is Role.START]
@@ -198,7 +198,9 @@ class Alm(Descent):
         )
         centre, share = Interval.of(reader.operands[AVERAGE].center), Interval.of(1.0) / float(rounds)
         matrices = {AVERAGE: identity, VARIABLES: identity * share}
-        each = reader.follower(AVERAGE, Writes.ON_COMMIT, matrices, self._words, holds.hull(centre), -(centre * share))
+        each = reader.follower(
+            AVERAGE, Writes.ON_OUTER_STEP, matrices, self._words, holds.hull(centre), -(centre * share)
+        )
         return up(each * rounds + self._jump_error)
 
     def _left(self, rounds: int) -> float:

@@ -1,5 +1,6 @@
 """What the gradient methods need to know before any design: bounds on the optimal multipliers, and on the optimum."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -7,16 +8,33 @@ import numpy as np
 
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure, inner_point, line, require_ordered
 from almforge.analysis.first_order.certified.proof.intervals import Interval, Line, Unproved, down, require, up
-from almforge.analysis.first_order.certified.search.slater import NoMultiplierBound, Policy, equalities, find_policy
-from almforge.analysis.reference.scaling import equilibrate
-from almforge.problem.form import Affine, Floats, StandardForm
+from almforge.analysis.reference.optima import Flags
+from almforge.problem.form import Affine, Floats, Rows, StandardForm
 
 _FAR = 1e60
-_WIDEST_MARGIN = 4.0
 _PROPAGATIONS = 8
 
 # The least and the greatest value of each variable. An end may be infinite.
 Ends = tuple[Floats, Floats]
+
+
+class NoMultiplierBound(Unproved):
+    """No Slater point was found that serves the whole range."""
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """x = point(θ) + spread @ w. As w ranges over a cube, it pushes each equality to both sides."""
+
+    point: Affine
+    spread: Floats
+    # In the scaled problem.
+    margin: float
+
+
+def equalities(rows: Rows) -> Flags:
+    same = (rows.lower.base == rows.upper.base) & (rows.lower.gain == rows.upper.gain).all(axis=1)
+    return np.asarray(same & np.isinf(rows.weight))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +47,14 @@ class Premises:
     assumed: bool = False
 
 
-def establish(problem: Enclosure, stated: float | None) -> Premises:
-    """`stated` is an assumed bound on the 2-norm of the hard rows' multipliers; without one, a bound is proved."""
+def establish(problem: Enclosure, stated: float | None, policies: Iterable[Policy]) -> Premises:
+    """`stated` is an assumed bound on the 2-norm of the hard rows' multipliers. Else one is proved from a policy."""
     form, theta = problem.form, problem.theta
     require_ordered(form.x_min, form.x_max, form.variable_names, theta)
     require_ordered(form.rows.lower, form.rows.upper, form.rows.names, theta)
     ends = _implied_ends(problem)
     if stated is None and problem.hard.any():
-        premises = _from_slater_point(problem, ends)
+        premises = _from_slater_point(problem, ends, policies)
     else:
         sides = np.isfinite([form.x_min.base, form.x_max.base])
         point = inner_point(line(form.x_min), line(form.x_max), sides, theta)
@@ -106,13 +124,9 @@ def _optimum(problem: Enclosure, ends: Ends, point: Line, spread: Floats, pull: 
     return np.maximum(ends[0], near.low), np.minimum(ends[1], near.high)
 
 
-def _from_slater_point(problem: Enclosure, ends: Ends) -> Premises:
-    """A wide margin divides by more, and costs more to reach: a few are tried."""
-    scaled, margin, found = equilibrate(problem.form), _WIDEST_MARGIN, []
-    for _ in range(3):
-        if (policy := find_policy(scaled, margin)) is None:
-            break
-        margin = policy.margin / 3
+def _from_slater_point(problem: Enclosure, ends: Ends, policies: Iterable[Policy]) -> Premises:
+    found = []
+    for policy in policies:
         with suppress(NoMultiplierBound):
             found.append(_checked(problem, ends, policy))
     if not found:

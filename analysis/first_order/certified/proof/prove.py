@@ -1,17 +1,18 @@
 """The whole proof, as a function of the user's problem and the integer design."""
 
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass
 
 import numpy as np
 
+from almforge.analysis.first_order.blocks import VARIABLES
 from almforge.analysis.first_order.certified.proof.contraction import Contraction, FixedPoint
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure
 from almforge.analysis.first_order.certified.proof.intervals import require
 from almforge.analysis.first_order.certified.proof.outer import Alm, Descent
-from almforge.analysis.first_order.certified.proof.premises import Premises, boxed, establish
+from almforge.analysis.first_order.certified.proof.premises import Policy, Premises, boxed, establish
 from almforge.analysis.first_order.certified.proof.reading import Reader, Reading
 from almforge.analysis.first_order.certified.proof.results import Bounds
-from almforge.analysis.first_order.plan import VARIABLES
 from almforge.analysis.first_order.ranges import proved_formats
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.problem.form import Floats, StandardForm
@@ -37,14 +38,15 @@ def prove(
     form: StandardForm,
     design: FirstOrderDesign,
     reading: Reading,
+    policies: Iterable[Policy],
     *,
     stated: float | None = None,
     objective: bool = True,
 ) -> Proof:
     """Raises Unproved, saying which step fails.
 
-    `stated` is an assumed bound on the 2-norm of the hard rows' multipliers. Without `objective`, only the distance
-    from the optimum is bounded.
+    `policies` are offered as Slater points, and are checked like `reading`. `stated` is an assumed bound on the 2-norm
+    of the hard rows' multipliers. Without `objective`, only the distance from the optimum is bounded.
     """
     needed = zip(astuple(proved_formats(design)), astuple(design.formats), strict=True)
     require(all(need[0] <= have[0] for need, have in needed), "a signal may overflow its format")
@@ -60,7 +62,7 @@ def prove(
     require(stated is not None or not flagged, "a solve may end as multiplier_limit")
 
     problem = Enclosure(form)
-    premises = FixedPoint(problem, reading.metric) if reading.method == "admm" else establish(problem, stated)
+    premises = FixedPoint(problem, reading.metric) if reading.method == "admm" else establish(problem, stated, policies)
     prover = make_prover(problem, premises, design, reading)
     if stated is not None and isinstance(prover, Alm) and problem.hard.any():
         require(prover.flagged, "an infeasible instance may end solved")

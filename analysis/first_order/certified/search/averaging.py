@@ -5,12 +5,13 @@ from math import floor, log2, sqrt
 
 import numpy as np
 
+from almforge.analysis.first_order.blocks import OUTPUTS, ROWS, VARIABLES
 from almforge.analysis.first_order.certified.proof.gradient import LEAD, TRAIL
 from almforge.analysis.first_order.certified.proof.intervals import Interval, require
 from almforge.analysis.first_order.certified.proof.outer import AVERAGE, KEPT, MULTIPLIER_STEP, TO_AVERAGE
-from almforge.analysis.first_order.plan import OUTPUTS, ROWS, VARIABLES
-from almforge.analysis.first_order.quantise import Span
-from almforge.golden.first_order.design import Block, FirstOrderDesign, Kind, Phase, Role, Writes
+from almforge.analysis.words import Span
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import Block, Kind, Phase, Role, Writes
 from almforge.problem.form import Floats
 
 # Room around a span, as a share of its width, for the rounding of what it holds.
@@ -63,16 +64,16 @@ class Followers:
         if rounds:
             self._add(
                 AVERAGE,
-                Writes.ON_COMMIT,
+                Writes.ON_OUTER_STEP,
                 (low, high),
                 {AVERAGE: 1.0, VARIABLES: 1 / rounds},
                 -(low + high) / 2 / rounds,
             )
         else:
-            self._add(AVERAGE, Writes.ON_COMMIT, (low, high), {AVERAGE: 1 - damping, VARIABLES: damping})
+            self._add(AVERAGE, Writes.ON_OUTER_STEP, (low, high), {AVERAGE: 1 - damping, VARIABLES: damping})
             keep, room = 1 - damping, 1.25 * caps
-            self._add(LEAD, Writes.ON_COMMIT, (-2 * room, 2 * room), {ROWS: 2 * keep - 1, KEPT: -keep * keep})
-            self._add(KEPT, Writes.ON_COMMIT, (-room, room), {ROWS: 1.0})
+            self._add(LEAD, Writes.ON_OUTER_STEP, (-2 * room, 2 * room), {ROWS: 2 * keep - 1, KEPT: -keep * keep})
+            self._add(KEPT, Writes.ON_OUTER_STEP, (-room, room), {ROWS: 1.0})
             self._add(MULTIPLIER_STEP, Writes.AT_END, (-2 * room, 2 * room), {ROWS: 1.0, KEPT: -1.0, LEAD: -1.0})
             self._also_read(ROWS, LEAD, np.eye(len(caps)))
         self._add(TO_AVERAGE, Writes.AT_END, (low - high, high - low), {AVERAGE: 1.0, VARIABLES: -1.0})

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from almforge.analysis.first_order.arrays import budget, dsp_bits, latency, with_best_array
+from almforge.analysis.first_order.arrays import latency, with_best_array
 from almforge.analysis.first_order.certified.proof.intervals import Unproved, require
 from almforge.analysis.first_order.certified.proof.outer import OUTER_COUNT
 from almforge.analysis.first_order.certified.proof.prove import prove
@@ -15,17 +15,16 @@ from almforge.analysis.first_order.certified.proof.results import EXIT_THRESHOLD
 from almforge.analysis.first_order.certified.search.claims import describe
 from almforge.analysis.first_order.certified.search.fitting import Fit, OverBudget, fit
 from almforge.analysis.first_order.certified.search.layouts import Layout
+from almforge.analysis.first_order.certified.search.slater import slater_points
 from almforge.analysis.first_order.certified.search.study import Study
+from almforge.analysis.first_order.request import allows_admm, allows_alm
 from almforge.analysis.options import DEFAULT_TOLERANCE, Method, NoDesign, Options, Outcome, Progress
-from almforge.analysis.reference.optima import well_scaled
+from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.sampling import Sampler
+from almforge.analysis.words import LONGEST_WORD, dsp_bits, dsp_budget, word_lengths
 from almforge.golden.first_order.schedule import macs_per_iteration, multipliers
 from almforge.golden.pipeline import SOFT_LIMB_BITS, product_dsps
-from almforge.problem.errors import InputError
-from almforge.problem.form import StandardForm
 
-_SAMPLES = 400
-_LONGEST = 52
 # ρ as a multiple of the natural penalty, with momentum and without. The proved count keeps falling as ρ grows, but real
 # solves slow down: as its root with momentum, and in proportion without.
 _PENALTIES = {True: (2.0**13, 2.0**10, 2.0**7, 2.0**4, 2.0), False: (2.0**7, 2.0**4, 2.0)}
@@ -36,13 +35,8 @@ _LOOSENINGS = 8
 _PRICE_OF_A_START = 1.05
 
 
-def choose_certified(form: StandardForm, options: Options, progress: Progress) -> Outcome:
-    _check_request(form, options)
-    progress("solving a sample with Clarabel, for the scale")
-    scaled = well_scaled(form)
-    sampler = Sampler(scaled)
-    sampler.count = min(sampler.count, _SAMPLES)
-    optima = sampler.first()
+def choose_certified(sampler: Sampler, optima: Optima, options: Options, progress: Progress) -> Outcome:
+    scaled, form = sampler.scaled, sampler.scaled.user
     study = Study(scaled, optima, options.multiplier_bound, sampler.family(optima))
     try:
         search = _Search(study, options, progress)
@@ -53,26 +47,23 @@ def choose_certified(form: StandardForm, options: Options, progress: Progress) -
         raise NoDesign(f"no design is certified: {error}") from error
     progress("checking the proof")
     try:
-        proof = prove(form, best.design, best.reading, stated=study.stated, objective=target.accuracy is not None)
+        proof = prove(
+            form,
+            best.design,
+            best.reading,
+            slater_points(form),
+            stated=study.stated,
+            objective=target.accuracy is not None,
+        )
         require(target.share(proof.bounds) <= 1, "its bound is above the error asked")
     except Unproved as error:
         raise NoDesign(f"the design found fails its proof: {error}") from error
     if target.accuracy is None:
         # The objective was not asked for, and is stated where it can be.
         with suppress(Unproved):
-            whole = prove(form, best.design, best.reading, stated=study.stated)
+            whole = prove(form, best.design, best.reading, slater_points(form), stated=study.stated)
             proof = replace(whole, bounds=replace(whole.bounds, terms=proof.bounds.terms))
     return describe(form, replace(best, proof=proof), target, options, study.stated, len(optima))
-
-
-def _check_request(form: StandardForm, options: Options) -> None:
-    has_rows = np.isfinite([form.rows.lower.base, form.rows.upper.base]).any()
-    if options.method == "pgm" and has_rows:
-        raise InputError(form.source, "method", '"pgm" takes no rows; use "alm" or "accelerated"')
-    if options.method in ("alm", "accelerated") and not has_rows:
-        raise InputError(form.source, "method", f'"{options.method}" needs rows, and there are only bounds; use "pgm"')
-    if options.method and options.coordinates and (options.method == "admm") != (options.coordinates == "whitened"):
-        raise InputError(form.source, "method", f'"{options.method}" does not run in {options.coordinates} coordinates')
 
 
 class _TooFine(Unproved):
@@ -83,7 +74,7 @@ class _Search:
     def __init__(self, study: Study, options: Options, progress: Progress) -> None:
         self._study, self._options, self._progress = study, options, progress
         self.target = study.target(options)
-        self._pairs = _word_lengths(options)
+        self._pairs = _word_pairs(options)
         self._obstacles: list[Unproved] = []
 
     def best(self) -> Fit:
@@ -125,11 +116,11 @@ class _Search:
     def _with_less_logic(self, best: Fit) -> Fit:
         """Where LUTs hold the array back, longer operands that take a second DSP block can allow more lanes."""
         options, (coefficient, operand) = self._options, _bits(best)
-        roomy = replace(options, device=None, multipliers=budget(options))
+        roomy = replace(options, device=None, multipliers=dsp_budget(options))
         free = with_best_array(best.design, best.design.iteration_limit, roomy)
         if options.word_bits or not free or multipliers(free) <= multipliers(best.design):
             return best
-        pairs = [(coefficient - fewer, min(operand + more, _LONGEST)) for fewer in range(3) for more in (0, 2)]
+        pairs = [(coefficient - fewer, min(operand + more, LONGEST_WORD)) for fewer in range(3) for more in (0, 2)]
         others = (self._refitted(lambda: best.layout, pair) for pair in pairs[1:])
         return min((best, *filter(None, others)), key=self._latency)
 
@@ -140,14 +131,14 @@ class _Search:
 
     def _layouts(self) -> Iterator[Callable[[], Layout]]:
         study, options = self._study, self._options
-        if options.method in (None, "admm") and options.coordinates != "box":
+        if allows_admm(options):
             try:
                 whitened = study.admm_layouts(self.target, warm=options.warm)
                 self._progress("certifying the method admm")
                 yield from (partial(whitened.layout, shift) for shift in whitened.carry_shifts)
             except Unproved as error:
                 self._obstacles.append(Unproved(f"whitened ADMM is not proved to contract, since {error}"))
-        if options.method == "admm" or options.coordinates == "whitened":
+        if not allows_alm(options):
             return
         try:
             box = study.box_layouts(self.target, warm=options.warm)
@@ -198,7 +189,7 @@ class _Search:
     def _why_none_fits(self, fits: list[Fit]) -> str:
         one = min(fits, key=lambda one: one.design.formats.coefficient.bits + one.design.formats.operand.bits)
         formats, terms, device = one.design.formats, one.proof.bounds.terms, self._options.device
-        room = f"{budget(self._options)} multipliers" + (f" on the {device.name}" if device else "")
+        room = f"{dsp_budget(self._options)} multipliers" + (f" on the {device.name}" if device else "")
         rounding = max((term for term in terms if term not in (EXIT_THRESHOLD, OUTER_COUNT)), key=terms.__getitem__)
         words = f"{formats.coefficient.bits}-bit coefficients and {formats.operand.bits}-bit operands"
         return f"it takes {words} to keep down {rounding}, and with those not one lane fits {room}"
@@ -219,14 +210,13 @@ def _advice(study: Study, options: Options, progress: Progress) -> str:
     return ""
 
 
-def _word_lengths(options: Options) -> list[tuple[int, int]]:
+def _word_pairs(options: Options) -> list[tuple[int, int]]:
     """Coefficient and operand bits, by the multipliers that a product takes and then by length."""
     if options.word_bits:
         return [(options.word_bits, options.word_bits)]
     native = dsp_bits(options)
-    full = [native + k * (native - 1) for k in range(4)]
-    lengths = sorted({min(bits + more, _LONGEST) for bits in full for more in (0, SOFT_LIMB_BITS)} | {28, 45})
-    pairs = [(bits, bits) for bits in lengths] + [(native + SOFT_LIMB_BITS, 28), (full[1], 45)]
+    pairs = [(bits, bits) for bits in word_lengths(options, fine=False)]
+    pairs += [(native + SOFT_LIMB_BITS, 28), (2 * native - 1, 45)]
     return sorted(set(pairs), key=lambda pair: (product_dsps(pair[0], pair[1], native), sum(pair)))
 
 
@@ -241,5 +231,5 @@ def _rough_cycles(one: Fit, options: Options) -> float:
     return (
         one.design.iteration_limit
         * length
-        * (8 * len(one.design.loop) + macs_per_iteration(one.design) * each / budget(options))
+        * (8 * len(one.design.loop) + macs_per_iteration(one.design) * each / dsp_budget(options))
     )

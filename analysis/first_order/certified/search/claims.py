@@ -4,13 +4,14 @@ from typing import Literal
 
 import numpy as np
 
+from almforge.analysis.claims import DISTANCE, OBJECTIVE, TOLERANCE, VIOLATION, working_ranges
+from almforge.analysis.first_order.blocks import VARIABLES
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure
 from almforge.analysis.first_order.certified.proof.intervals import up
 from almforge.analysis.first_order.certified.proof.results import Bounds, Terms
 from almforge.analysis.first_order.certified.search.fitting import Fit, Target
 from almforge.analysis.first_order.certified.search.study import SAMPLING_MARGIN
-from almforge.analysis.first_order.guarantees import structural_guarantees
-from almforge.analysis.first_order.plan import VARIABLES
+from almforge.analysis.first_order.overshoot import structural_guarantees
 from almforge.analysis.options import DEFAULT_TOLERANCE, Guarantee, Options, Outcome
 from almforge.analysis.restating import NOT_OF_BOUNDS
 from almforge.problem.curves import BUILT_IN
@@ -42,8 +43,7 @@ def describe(
     guarantees.append(Guarantee(f"Every instance {ends} within this many iterations", proof.iterations, "proved", data))
     if np.isfinite(proof.bounds.violation) and Enclosure(form.as_written()).hard.any():
         # It needs no bound on the multipliers, and so holds for an infeasible instance too.
-        claim = "The 2-norm of a solved result's violations is within this"
-        guarantees.append(Guarantee(claim, float(proof.bounds.violation), "proved", data))
+        guarantees.append(Guarantee(VIOLATION, float(proof.bounds.violation), "proved", data))
     claims = _accuracy_claims(proof.bounds, target, options)
     guarantees += [
         Guarantee(claim, float(bound), basis, assumes) for claim, bound in claims.items() if np.isfinite(bound)
@@ -57,12 +57,7 @@ def describe(
 def _accuracy_claims(bounds: Bounds, target: Target, options: Options) -> dict[str, float]:
     """Infinite where there is no claim."""
     share = target.share(bounds) * (options.tolerance or DEFAULT_TOLERANCE) if target.accuracy is None else np.inf
-    distance = float(bounds.outputs.max())
-    return {
-        "Each variable of a solved result is within this share of its scale from the optimum": share,
-        "A solved result's objective is within this of the optimum": bounds.objective,
-        "No variable of a solved result is further than this from the optimum, in its own units": distance,
-    }
+    return {TOLERANCE: share, OBJECTIVE: bounds.objective, DISTANCE: float(bounds.outputs.max())}
 
 
 def _budget(terms: Terms) -> str:
@@ -91,8 +86,4 @@ def _working_ranges(form: StandardForm, found: Fit) -> list[str]:
         scale.numbers(sign * largest if end is None else end) for sign, end in ((-1, block.lower), (1, block.upper))
     )
     unbounded = np.flatnonzero(np.isinf(form.x_min.base) | np.isinf(form.x_max.base))
-    ranges = [f"{form.variable_names[j]} in [{low[j]:.4g}, {high[j]:.4g}]" for j in unbounded[:4]]
-    more = f", and {len(unbounded) - 4} more" if len(unbounded) > 4 else ""
-    return (
-        [f"Working ranges of unbounded variables, which hold the optimum: {', '.join(ranges)}{more}."] if ranges else []
-    )
+    return working_ranges(form.variable_names, low, high, unbounded.tolist(), ", which hold the optimum")

@@ -15,8 +15,9 @@ from almforge.analysis.first_order.certified.proof.prove import Proof, Prover, c
 from almforge.analysis.first_order.certified.proof.reading import Reading
 from almforge.analysis.first_order.certified.proof.results import EXIT_THRESHOLD, Bounds
 from almforge.analysis.first_order.certified.search.layouts import Layout
-from almforge.analysis.first_order.quantise import Quantiser, TooShort
+from almforge.analysis.first_order.quantise import Quantiser
 from almforge.analysis.first_order.ranges import with_proved_formats
+from almforge.analysis.words import TooShort
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.problem.form import Floats
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from almforge.analysis.first_order.admm import Admm, AdmmSettings, ColdStart
 from almforge.analysis.first_order.alm import Alm, AlmSettings
+from almforge.analysis.first_order.blocks import OUTPUTS, ROWS, VARIABLES, Scale, SmoothRange
 from almforge.analysis.first_order.certified.proof.contraction import FixedPoint
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure, line
 from almforge.analysis.first_order.certified.proof.gradient import LEAD
@@ -18,12 +19,12 @@ from almforge.analysis.first_order.certified.proof.premises import Premises, box
 from almforge.analysis.first_order.certified.proof.reading import Reading
 from almforge.analysis.first_order.certified.search.averaging import PAD, Followers, padded
 from almforge.analysis.first_order.certified.search.penalties import fastest_penalties
-from almforge.analysis.first_order.plan import OUTPUTS, ROWS, VARIABLES, Plan, SmoothRange
-from almforge.analysis.first_order.quantise import Scale, Span
+from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.first_order.warm_start import WarmStart
 from almforge.analysis.options import Method
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.scaling import Scaled, resized
+from almforge.analysis.words import Span
 from almforge.golden.first_order.program import Kind
 from almforge.problem.form import Floats, StandardForm
 

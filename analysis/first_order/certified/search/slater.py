@@ -1,45 +1,37 @@
 """Looks for a Slater point that follows θ. A linear program proposes it; `premises.py` checks it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sparse
 from scipy.optimize import linprog
 
-from almforge.analysis.first_order.certified.proof.intervals import Unproved
+from almforge.analysis.first_order.certified.proof.premises import NoMultiplierBound, Policy, equalities
 from almforge.analysis.first_order.plan import operand_inputs
 from almforge.analysis.reference.optima import Flags
-from almforge.analysis.reference.scaling import Scaled, all_rows, matrix_limits
-from almforge.problem.form import Affine, Floats, Rows
+from almforge.analysis.reference.scaling import Scaled, all_rows, equilibrate, matrix_limits
+from almforge.problem.form import Affine, Floats, StandardForm
 
 # In the scaled problem: the room left to each bound against the program's tolerance, and the price of a large x.
 _CLEARANCE = 1e-5
 _PRICE = 1e-4
+_WIDEST_MARGIN = 4.0
 _SOLVER_FAILED = 4
 # The nonzeros of a program that takes minutes.
 _LARGEST = 2e6
 
 
-class NoMultiplierBound(Unproved):
-    """No Slater point was found that serves the whole range."""
+def slater_points(form: StandardForm) -> Iterator[Policy]:
+    """A wide margin divides by more, and costs more to reach: a few are offered."""
+    scaled, margin = equilibrate(form), _WIDEST_MARGIN
+    for _ in range(3):
+        if (policy := _find_policy(scaled, margin)) is None:
+            return
+        margin = policy.margin / 3
+        yield policy
 
 
-@dataclass(frozen=True, eq=False)
-class Policy:
-    """x = point(θ) + spread @ w. As w ranges over a cube, it pushes each equality to both sides."""
-
-    point: Affine
-    spread: Floats
-    # In the scaled problem.
-    margin: float
-
-
-def equalities(rows: Rows) -> Flags:
-    same = (rows.lower.base == rows.upper.base) & (rows.lower.gain == rows.upper.gain).all(axis=1)
-    return np.asarray(same & np.isinf(rows.weight))
-
-
-def find_policy(scaled: Scaled, most_margin: float) -> Policy | None:
+def _find_policy(scaled: Scaled, most_margin: float) -> Policy | None:
     """The policy with the widest margin on the hard rows, up to `most_margin`.
 
     The unknowns are its coefficients Z, bounds on |Z|, bounds on the sizes of each side's coefficients, the push given

@@ -7,10 +7,10 @@ import numpy as np
 
 from almforge.analysis.first_order.certified.proof.enclosure import Convexity, Enclosure, line
 from almforge.analysis.first_order.certified.proof.intervals import Unproved
-from almforge.analysis.first_order.certified.proof.premises import Premises, establish
+from almforge.analysis.first_order.certified.proof.premises import NoMultiplierBound, Premises, establish
 from almforge.analysis.first_order.certified.search.fitting import Target
 from almforge.analysis.first_order.certified.search.layouts import AdmmLayouts, BoxLayouts
-from almforge.analysis.first_order.certified.search.slater import NoMultiplierBound
+from almforge.analysis.first_order.certified.search.slater import slater_points
 from almforge.analysis.options import Options
 from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.optima import Optima, in_user_units, solve_scaled
@@ -52,7 +52,7 @@ class Study:
     @cached_property
     def premises(self) -> Premises:
         try:
-            return establish(self.problem, self.stated)
+            return establish(self.problem, self.stated, slater_points(self.problem.form))
         except NoMultiplierBound as error:
             raise Unproved(self._why_no_bound(error)) from error
 

@@ -1,0 +1,159 @@
+"""The table of methods, and the choice among them. No other module knows them all."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from math import inf
+from typing import Any, Protocol
+
+from threadpoolctl import threadpool_limits
+
+from almforge.analysis.first_order import overshoot, ranges, request
+from almforge.analysis.first_order.certified.search.choose import choose_certified
+from almforge.analysis.first_order.fast.search import choose_fast
+from almforge.analysis.options import Guarantee, NoDesign, Options, Outcome, Progress
+from almforge.analysis.reference.optima import Optima, well_scaled
+from almforge.analysis.reference.sampling import Sampler
+from almforge.analysis.reference.tolerance import make_goal
+from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.restating import corrected
+from almforge.analysis.smt import checks
+from almforge.golden.checks import Check
+from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.problem.errors import InputError
+from almforge.problem.form import StandardForm
+
+# A certified design takes only its scale from the samples.
+_CERTIFIED_SAMPLES = 400
+
+
+class Checks(Protocol):
+    # Those that do not apply to the design, each with the reason.
+    left_out: dict[str, str]
+
+    def run(self, bounds: Mapping[str, float], seconds: float, progress: Progress) -> list[Check]: ...
+
+
+@dataclass(frozen=True)
+class Family:
+    """Methods that share a kind of design. A search that falls short raises NoDesign."""
+
+    methods: tuple[str, ...]
+    design: type
+    # The key at fault and the cause, for a request that it cannot serve.
+    refusal: Callable[[StandardForm, Options], tuple[str, str] | None]
+    # Takes the cycles of a slow solve on the best design so far, to which it may give up, and returns its own.
+    fast: Callable[[TuningSet, Sampler, Progress, float], tuple[Outcome, float]]
+    certified: Callable[[Sampler, Optima, Options, Progress], Outcome] | None
+    require_no_overflow: Callable[[Any], None]
+    bounds_guarantee: Callable[[StandardForm, Any], Guarantee]
+    checks: Callable[[StandardForm, Options, Outcome], Checks]
+
+
+# They are searched in this order, so the quickest search belongs first.
+FAMILIES = (
+    Family(
+        methods=("admm", "pgm", "alm", "accelerated"),
+        design=FirstOrderDesign,
+        refusal=request.refusal,
+        fast=choose_fast,
+        certified=choose_certified,
+        require_no_overflow=ranges.require_no_overflow,
+        bounds_guarantee=overshoot.bounds_guarantee,
+        checks=checks.FirstOrderChecks,
+    ),
+)
+# The checks that take a user's own figure, and those of them whose figure is a format's bits.
+BOUND_NAMES, FORMAT_NAMES = checks.BOUND_NAMES, checks.FORMAT_NAMES
+
+
+def choose_design(form: StandardForm, options: Options, progress: Progress = lambda message: None) -> Outcome:
+    """Raises InputError for a request that makes no sense, and Infeasible or NoDesign when the work falls short."""
+    families = _willing(form, options)
+    # Sums that are split over threads differ in their last bits, and the search could then go another way.
+    with threadpool_limits(1):
+        try:
+            outcome = (_certified if options.mode == "certified" else _fastest)(families, form, options, progress)
+        except NoDesign as error:
+            raise NoDesign(f"{form.source}: {error}") from error
+    return restated(form, outcome)
+
+
+def sample(form: StandardForm, options: Options, progress: Progress) -> tuple[TuningSet, Sampler]:
+    """What every fast search starts from."""
+    sampler = Sampler(well_scaled(form))
+    progress("Solving with Clarabel" if sampler.single else f"Solving {sampler.count} instances with Clarabel")
+    optima = sampler.first()
+    goal = make_goal(sampler.scaled, optima, options, sampler.family(optima))
+    return TuningSet.of(goal, optima, max(sampler.given, sampler.single), options), sampler
+
+
+def require_no_overflow(design: object) -> None:
+    """Raises ValueError(key, cause) for a format that is too short, and ArithmeticError for a word beyond its own."""
+    _family(design).require_no_overflow(design)
+
+
+def restated(form: StandardForm, outcome: Outcome) -> Outcome:
+    """With only the claims that can be upheld, where the problem is known only as presolve left it."""
+    if form.written is not None:
+        return outcome
+    return corrected(form, outcome, _family(outcome.design).bounds_guarantee(form, outcome.design))
+
+
+def left_out(form: StandardForm, options: Options, outcome: Outcome) -> dict[str, str]:
+    """The checks that do not apply to a design, each with the reason."""
+    return _family(outcome.design).checks(form, options, outcome).left_out
+
+
+def check_design(
+    form: StandardForm,
+    options: Options,
+    outcome: Outcome,
+    bounds: Mapping[str, float],
+    *,
+    seconds: float,
+    progress: Progress,
+) -> list[Check]:
+    """Arithmetic and accuracy. `bounds` replace the design's own figures, by name. `seconds` limits each query."""
+    return _family(outcome.design).checks(form, options, outcome).run(bounds, seconds, progress)
+
+
+def _family(design: object) -> Family:
+    return next(family for family in FAMILIES if isinstance(design, family.design))
+
+
+def _willing(form: StandardForm, options: Options) -> list[Family]:
+    if options.mode == "fast" and options.multiplier_bound is not None:
+        raise InputError(form.source, "multiplier_bound", 'is a setting of mode "certified"')
+    if any(curve.derivative is None for curve in form.curves):
+        raise InputError(form.source, "terms", "a saved design holds no code, so design from the Python problem again")
+    asked = [family for family in FAMILIES if options.method in (None, *family.methods)]
+    refusals = [family.refusal(form, options) for family in asked]
+    if all(refusals) and refusals[-1]:
+        raise InputError(form.source, *refusals[-1])
+    return [family for family, refusal in zip(asked, refusals, strict=True) if not refusal]
+
+
+def _fastest(families: list[Family], form: StandardForm, options: Options, progress: Progress) -> Outcome:
+    tuning, sampler = sample(form, options, progress)
+    best, fewest, obstacles = None, inf, []
+    for family in families:
+        try:
+            outcome, cycles = family.fast(tuning, sampler.fork(), progress, fewest)
+        except NoDesign as error:
+            obstacles.append(error)
+            continue
+        if cycles < fewest:
+            best, fewest = outcome, cycles
+    if best is None:
+        raise obstacles[-1]
+    return best
+
+
+def _certified(families: list[Family], form: StandardForm, options: Options, progress: Progress) -> Outcome:
+    search = next((family.certified for family in families if family.certified), None)
+    if search is None:
+        raise InputError(form.source, "method", f'"{options.method}" has no certified mode')
+    progress("solving a sample with Clarabel, for the scale")
+    sampler = Sampler(well_scaled(form))
+    sampler.count = min(sampler.count, _CERTIFIED_SAMPLES)
+    return search(sampler, sampler.first(), options, progress)
