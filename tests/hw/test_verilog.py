@@ -13,7 +13,6 @@ from random_designs import random_design, random_words
 from almforge.golden.first_order.model import solve
 from almforge.golden.first_order.program import Array
 from almforge.golden.first_order.schedule import multipliers
-from almforge.hw.first_order.core import trace_signals
 from almforge.hw.lib.names import identifier
 from almforge.hw.verilog import core_verilog
 
@@ -53,7 +52,8 @@ def test_modules_carry_the_name_and_need_no_other(verilog):
 
 
 def test_trace_wires_are_in_the_text(design, verilog):
-    assert all(re.search(rf"wire (\[\d+:0\] )?{name};", verilog) for name in trace_signals(design))
+    traced = {name for channel in design.channels for name in (channel.valid, channel.wire)}
+    assert traced and all(re.search(rf"wire (\[\d+:0\] )?{name};", verilog) for name in traced)
 
 
 def test_every_replica_is_a_register_with_keep_on_its_signal_and_its_process(verilog):
@@ -91,11 +91,11 @@ def test_a_budget_of_one_multiplier_holds_at_any_width():
 
 def test_text_does_not_depend_on_the_process(verilog):
     script = (
-        "from test_hw_verilog import *; "
+        "import sys; sys.path.append('../support'); from test_verilog import *; "
         "print(core_verilog(random_design(4, 'smooth', bits=(20, 27), array=Array(2, 2), warm=False, name='2 tanks')))"
     )
     command = [sys.executable, "-c", script]
-    other = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True, check=True)
+    other = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True, check=True)
     assert other.stdout == verilog + "\n"
 
 

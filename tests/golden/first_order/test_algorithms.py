@@ -14,7 +14,7 @@ from almforge.golden.first_order.model import solve
 from almforge.golden.first_order.program import INPUT, Kind, Role
 from almforge.golden.storage import design_from_json
 
-RELEASED = Path(__file__).parent.parent / "data" / "released"
+RELEASED = Path(__file__).parents[2] / "data" / "released"
 NOTHING = np.zeros(0, dtype=object)
 
 
