@@ -5,12 +5,13 @@ import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from almforge._options import LARGEST_SEED, find_board, whole_number
 from almforge._report.page import Page
 from almforge._results import Build
 from almforge._store.files import PathLike, json_text, plain, publish
+from almforge._workbench import Workbench
 from almforge.boards import flow
 from almforge.boards.catalog import Board, BoardError
 from almforge.boards.outputs import FAILED
@@ -18,9 +19,6 @@ from almforge.golden.support.errors import ToolError
 from almforge.problem.errors import InputError
 from almforge.problem.table import Table
 from almforge.sim.systems import require_posix
-
-if TYPE_CHECKING:
-    from almforge._core import Core
 
 REPORT, PAGE = "report.json", "report.html"
 # A build that misses its timing goes here, so that an earlier good one stays whole.
@@ -53,17 +51,17 @@ def build_settings(source: str, board: Any, seed: int | None, clock_mhz: float |
     return BuildSettings(target, seed, clock_mhz, program)
 
 
-def build(core: "Core", folder: Path, settings: BuildSettings, waves: PathLike | None) -> Build:
-    board, progress = settings.board, core._progress
-    flow.check_fit(core._design, board)
-    verification = core.verify(waves=waves)
-    report = core.report() | {"cosim": plain(asdict(verification))}
+def build(bench: Workbench, folder: Path, settings: BuildSettings, waves: PathLike | None) -> Build:
+    board, progress = settings.board, bench.progress
+    flow.check_fit(bench.design, board)
+    verification = bench.verify(None, waves)
+    report = bench.report() | {"cosim": plain(asdict(verification))}
     if not verification:
         return Build(verification, None, "the Verilog does not match the golden model, so nothing was built", report)
 
-    files: dict[str, str | bytes] = dict(core._ip_files())
-    page = Page(core)
-    built, made = _synthesise(core, folder, settings)
+    files: dict[str, str | bytes] = dict(bench.ip_files())
+    page = Page(bench)
+    built, made = _synthesise(bench, folder, settings)
     files |= made
 
     report["board"], shortfall = plain(asdict(built)), ""
@@ -84,16 +82,16 @@ def build(core: "Core", folder: Path, settings: BuildSettings, waves: PathLike |
     return Build(verification, bitstream, shortfall, report, tuple(written))
 
 
-def _synthesise(core: "Core", folder: Path, settings: BuildSettings) -> tuple[flow.Built, dict[str, bytes]]:
+def _synthesise(bench: Workbench, folder: Path, settings: BuildSettings) -> tuple[flow.Built, dict[str, bytes]]:
     """The board's files by name. Only the logs of a failed tool go straight to `folder`."""
     with TemporaryDirectory(prefix="almforge-") as name:
         scratch, seed, clock = Path(name), settings.seed, settings.clock_mhz
         try:
             built = flow.build(
-                core._design, settings.board, scratch, seed=seed, clock_mhz=clock, progress=core._progress
+                bench.design, settings.board, scratch, seed=seed, clock_mhz=clock, progress=bench.progress
             )
         except BoardError as error:
-            raise InputError(core._form.source, "board", str(error)) from error
+            raise InputError(bench.form.source, "board", str(error)) from error
         except ToolError as error:
             if (scratch / FAILED).exists():
                 publish(folder, {FAILED: (scratch / FAILED).read_bytes()})

@@ -1,34 +1,25 @@
 """`certify`: the proofs about the arithmetic and those about the circuit, as one list of checks."""
 
-from argparse import Namespace
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from almforge._cli.main import Reply
-from almforge._options import assignments, one_of, whole_number
-from almforge._report.summary import counted, labelled, table
+from almforge._options import one_of, whole_number
+from almforge._report.summary import labelled, table
+from almforge._store.saved import Saved
+from almforge.analysis.design import BOUND_NAMES, FORMAT_NAMES, check_design, left_out
 from almforge.analysis.options import Progress
-from almforge.analysis.reference.draws import draw
-from almforge.analysis.smt import accuracy, arithmetic
-from almforge.analysis.smt.sizes import SIZES
 from almforge.golden.checks import Check
 from almforge.golden.formats import LONGEST_FORMAT
-from almforge.golden.units import encode
+from almforge.hw.circuits import CIRCUITS
 from almforge.problem.errors import InputError, shown
 from almforge.sim import formal
 from almforge.sim.systems import require_posix
 
-if TYPE_CHECKING:
-    from almforge._core import Core
-
 TIME_LIMIT = 120.0
 _LONGEST_TIME_LIMIT = 1e6
 _LARGEST_BOUND = 1e100
-# Solves in which witnesses are looked for.
-_SOLVES = 50
 _SHOWN_WORDS = 8
 
 
@@ -75,9 +66,9 @@ def read_request(source: str, bounds: Any, time_limit: Any, circuit: bool) -> Re
         raise InputError(source, "bound", f"expected figures by name, as in step_error=1e-5; found {shown(bounds)}")
     figures: dict[str, float] = {}
     for name, value in (bounds or {}).items():
-        key = f"bound {one_of(name, (*SIZES, *arithmetic.FORMATS, *accuracy.CLAIMS), source, 'bound')}"
+        key = f"bound {one_of(name, tuple(BOUND_NAMES), source, 'bound')}"
         figures[name] = _number(value, 0, _LARGEST_BOUND, source, key)
-        if name in arithmetic.FORMATS:
+        if name in FORMAT_NAMES:
             whole_number(int(value) if figures[name].is_integer() else value, 1, LONGEST_FORMAT, source, key)
     seconds = TIME_LIMIT if time_limit is None else _number(time_limit, 1e-3, _LONGEST_TIME_LIMIT, source, "time_limit")
     if circuit:
@@ -85,26 +76,22 @@ def read_request(source: str, bounds: Any, time_limit: Any, circuit: bool) -> Re
     return Request(figures, seconds, circuit)
 
 
-def certify(core: "Core", request: Request) -> Certificate:
-    design, saved, progress = core._design, core._saved, core._progress
-    thetas = draw(saved.form, _SOLVES if saved.form.inputs.names else 1)
-    promises = accuracy.Accuracy(saved.form, saved.options, saved.outcome, thetas)
-    left_out = arithmetic.left_out(design) | promises.left_out
-    for name in sorted(request.bounds.keys() & left_out.keys()):
-        raise InputError(saved.form.source, f"bound {name}", f"does not apply: {left_out[name]}")
+def certify(saved: Saved, request: Request, progress: Progress) -> Certificate:
+    design, subject = saved.outcome.design, (saved.form, saved.options, saved.outcome)
+    skipped = left_out(*subject)
+    for name in sorted(request.bounds.keys() & skipped.keys()):
+        raise InputError(saved.form.source, f"bound {name}", f"does not apply: {skipped[name]}")
 
-    words = encode(design, thetas)
-    checks = arithmetic.check_arithmetic(design, words, request.bounds, seconds=request.seconds, progress=progress)
-    checks += promises.checks(request.bounds)
+    checks = check_design(*subject, request.bounds, seconds=request.seconds, progress=progress)
+    circuit = CIRCUITS[design.family]
     # An edited design need not be one that a circuit can be built from.
     if request.circuit and not saved.doubt:
         checks += formal.check_circuit(design, seconds=request.seconds, progress=progress)
-        absent = [name for name in formal.CLAIMS if name not in formal.circuit_bounds(design)]
-        left_out |= dict.fromkeys(absent, "the circuit has no such part")
+        bounds = circuit.bounds(design)
+        skipped |= {name: "the circuit has no such part" for name in circuit.claims if name not in bounds}
     else:
-        left_out |= dict.fromkeys(
-            formal.CLAIMS, "no circuit is built from this file" if saved.doubt else "not asked for"
-        )
+        why = "no circuit is built from this file" if saved.doubt else "not asked for"
+        skipped |= dict.fromkeys(circuit.claims, why)
 
     failures = [
         f"{result}: {', '.join(names)}"
@@ -112,24 +99,7 @@ def certify(core: "Core", request: Request) -> Certificate:
         if (names := [check.name for check in checks if check.result == result])
     ]
     doubts = [f"{saved.form.source} is not certified, since {saved.doubt}"] if saved.doubt else []
-    return Certificate(tuple(checks), left_out, "; ".join(failures + doubts))
-
-
-def command(arguments: Namespace, progress: Progress) -> Reply:
-    from almforge._cli.job import read_job
-
-    job = read_job(arguments, doubtful=True)
-    given = assignments(arguments.bound, job.form.source, "--bound")
-    bounds = {name: values[0] if len(values) == 1 else values for name, values in given.items()}
-    request = read_request(job.form.source, bounds, arguments.time_limit, not arguments.no_circuit)
-    found = certify(job.core(progress), request)
-    checks = [
-        {key: value for key, value in asdict(check).items() if value is not None or key == "bound"}
-        for check in found.checks
-    ]
-    proved = Counter(check.result for check in found.checks)["proved"]
-    text = f"{job.form.name}: {proved} of {counted(len(checks), 'check')} proved\n\n{found}"
-    return Reply({"checks": checks, "left_out": found.left_out}, text, found.shortfall)
+    return Certificate(tuple(checks), skipped, "; ".join(failures + doubts))
 
 
 def _number(value: Any, least: float, most: float, source: str, key: str) -> float:

@@ -130,9 +130,7 @@ def _lively_start(plant: _Plant, schedule: Floats) -> Floats:
 
 
 @contextmanager
-def _solver(
-    design: Design, engine: str, warm: bool, progress: Progress
-) -> Iterator[Callable[[Words], Results]]:
+def _solver(design: Design, engine: str, warm: bool, progress: Progress) -> Iterator[Callable[[Words], Results]]:
     """One solve at a time, on a core that keeps its state between them."""
     if engine == "rtl":
         from almforge.sim.cosim import running_core

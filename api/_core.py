@@ -1,27 +1,24 @@
 """`Core`: one finished design, and all that can be done with it."""
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from almforge import _solving
-from almforge._options import MOST_SOLVES, find_board, one_of, overridden, requested, whole_number
+from almforge._options import find_board, one_of, overridden, requested
 from almforge._problems import Problem
-from almforge._report import data as _report
 from almforge._report.summary import design_summary
 from almforge._results import Build, Solution, Verification
 from almforge._store.cache import cached_outcome
-from almforge._store.files import PathLike, check_waves, check_writable, publish
+from almforge._store.files import PathLike, check_writable, publish
 from almforge._store.saved import FILE_NAME, Saved, read_saved, saved_text
+from almforge._workbench import Workbench
 from almforge.analysis.options import Progress
-from almforge.analysis.reference.draws import draw
 from almforge.boards.catalog import BOARDS, Board
 from almforge.golden.formats import Words
-from almforge.golden.interface import Results, Status
+from almforge.golden.interface import Status
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError, shown
-from almforge.problem.form import Floats
 
 if TYPE_CHECKING:
     from amaranth.lib.wiring import Component
@@ -30,13 +27,6 @@ if TYPE_CHECKING:
     from almforge._closed_loop import ClosedLoop
 
 Engine = Literal["golden", "rtl"]
-
-VERIFIED_SOLVES = 100
-TEST_VECTORS = 8
-# With no run-time input every solve is the same one, so a long one is repeated only this far.
-_REPEATED_CYCLES = 5_000_000
-# Far from the seeds that the search tunes on.
-_SEED = 7_001
 
 
 def _quiet(message: str) -> None:
@@ -50,6 +40,7 @@ class Core:
         self._saved, self._form, self._design = saved, saved.form, saved.outcome.design
         self._board = board
         self._progress = progress or _quiet
+        self._bench = Workbench(saved, self._progress)
         # What a warm start reads: the end of the last `solve`, if that was solved.
         self._memory: dict[str, Words] | None = None
 
@@ -59,7 +50,7 @@ class Core:
 
     def report(self) -> dict[str, Any]:
         """Formats, cycles, estimated resources and guarantees: what `almforge design --json` prints."""
-        return _report.design_report(self._saved, self._survey)
+        return self._bench.report()
 
     def __str__(self) -> str:
         return design_summary(self.report())
@@ -127,18 +118,7 @@ class Core:
 
     def verify(self, *, solves: int | None = None, waves: PathLike | None = None) -> Verification:
         """Co-simulates the emitted Verilog against the golden model. `waves` is a file for the trace."""
-        from almforge.sim.cosim import cosimulate
-
-        if solves is None:
-            solves = VERIFIED_SOLVES
-            if not self._form.inputs.names:
-                solves = min(solves, max(4, _REPEATED_CYCLES // int(self._survey.cycles[0])))
-        words = self._draw_words(whole_number(solves, 1, MOST_SOLVES, self._form.source, "solves"))
-        trace = check_waves(waves)
-        if trace:
-            trace.parent.mkdir(parents=True, exist_ok=True)
-        found = cosimulate(self._design, words, waves=trace, progress=self._progress)
-        return Verification(found.solves, found.mismatches, found.messages, found.notes)
+        return self._bench.verify(solves, waves)
 
     def certify(
         self, bounds: Mapping[str, float] | None = None, *, time_limit: float | None = None, circuit: bool = True
@@ -149,12 +129,12 @@ class Core:
         """
         from almforge._certify import certify, read_request
 
-        return certify(self, read_request(self._form.source, bounds, time_limit, circuit))
+        return certify(self._saved, read_request(self._form.source, bounds, time_limit, circuit), self._progress)
 
     def generate(self, directory: PathLike) -> list[Path]:
         """Writes the IP folder: the Verilog, its bus wrappers, the C header, and design.json."""
         check_writable(directory)
-        return publish(directory, self._ip_files())
+        return publish(directory, self._bench.ip_files())
 
     def build(
         self,
@@ -174,7 +154,7 @@ class Core:
         from almforge._build import build, build_settings
 
         settings = build_settings(self._form.source, board or self._board, seed, clock_mhz, program)
-        return build(self, check_writable(directory), settings, waves)
+        return build(self._bench, check_writable(directory), settings, waves)
 
     def save(self, path: PathLike) -> Path:
         """Writes the design to a file that ends in .json, or as design.json into a folder."""
@@ -185,29 +165,9 @@ class Core:
 
     def component(self) -> "Component":
         """The bare core as an Amaranth component, with the ports of its Verilog."""
-        from almforge.hw.first_order.core import SolverCore
+        from almforge.hw.circuits import core_component
 
-        return SolverCore(self._design)
-
-    @cached_property
-    def _surveyed(self) -> Floats:
-        return draw(self._form, _report.SURVEYED if self._form.inputs.names else 1, _SEED)
-
-    @cached_property
-    def _survey(self) -> Results:
-        """Cold solves of a sample of the range, for the spread of latency."""
-        return self._design.solve(encode(self._design, self._surveyed))
-
-    def _draw_words(self, count: int) -> Words:
-        return encode(self._design, draw(self._form, count, _SEED))
-
-    def _ip_files(self) -> dict[str, str]:
-        from almforge.hw.ip.folder import ip_files
-
-        self._progress("Writing the Verilog")
-        words = self._draw_words(TEST_VECTORS if self._form.inputs.names else 1)
-        files = ip_files(self._design, _report.guarantees(self._saved.outcome), words)
-        return files | {FILE_NAME: saved_text(self._saved)}
+        return core_component(self._design)
 
     def _check_warm(self, warm: bool) -> None:
         if warm and not self._saved.options.warm:

@@ -97,9 +97,7 @@ def status_name(status: int) -> StatusName:
     return cast(StatusName, Status(int(status)).name.lower())
 
 
-def solutions(
-    form: StandardForm, design: Design, thetas: Floats, batches: list[Results]
-) -> list[Solution]:
+def solutions(form: StandardForm, design: Design, thetas: Floats, batches: list[Results]) -> list[Solution]:
     found: list[Solution] = []
     for results in batches:
         values = returned(form, design, thetas[len(found) : len(found) + len(results.status)], results.words)

@@ -1,9 +1,8 @@
 """Whether a design fits a board, judged before any tool runs."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 from almforge.boards.catalog import BOARDS, BRIDGE_LUTS, Board
-from almforge.golden.first_order.program import Array
 from almforge.golden.interface import Design
 from almforge.golden.resources import Resources
 from almforge.golden.support.errors import ToolError
@@ -20,8 +19,8 @@ def check_fit(design: Design, board: Board) -> None:
     if not short:
         return
     advice = []
-    if smaller := _largest_array(design, board):
-        advice.append(f"a budget of {_needs(smaller, board).dsps} multipliers")
+    if smaller := _largest_fitting(design, board):
+        advice.append(f"a budget of {_needs(smaller, board).dsps} DSP blocks (--multipliers)")
     if larger := [other.name for other in BOARDS.values() if not shortages(_needs(design, other), other)]:
         advice.append(f"the board {' or '.join(larger[:3])}")
     would = (
@@ -51,10 +50,10 @@ def _needs(design: Design, board: Board) -> Resources:
     return Resources(core.luts + BRIDGE_LUTS, core.dsps * blocks, core.brams + brams)
 
 
-def _largest_array(design: Design, board: Board) -> Design | None:
-    lanes = design.array.units * design.array.lanes
-    while lanes := min(lanes * 3 // 4, board.chip.capacity.dsps):
-        smaller = replace(design, array=Array(1, lanes, board.device.dsp_bits))
-        if not shortages(_needs(smaller, board), board):
+def _largest_fitting(design: Design, board: Board) -> Design | None:
+    dsps = design.resources().dsps
+    while dsps := min(dsps * 3 // 4, board.chip.capacity.dsps):
+        smaller = design.smaller(dsps, board.device.dsp_bits)
+        if smaller and not shortages(_needs(smaller, board), board):
             return smaller
     return None

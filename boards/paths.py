@@ -51,7 +51,7 @@ def read_sdf(text: str) -> Paths:
         elif keyword == "(SETUPHOLD":
             paths.ends[cell, words[1][:-1]] = delays[0]
     if "(TIMESCALE 1ps)" not in text or not paths.starts or not paths.ends:
-        raise ToolError("nextpnr's SDF file is not in the form expected, so the multipliers cannot be timed")
+        raise ToolError("nextpnr's SDF file is not in the form expected, so the DSP blocks cannot be timed")
     return paths
 
 

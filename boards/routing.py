@@ -48,7 +48,7 @@ class Watchdog:
 
     def __call__(self, line: str) -> None:
         if (usage := _USAGE_LINE.match(line)) and int(usage[2]) > int(usage[3]):
-            raise ToolError(f"the design takes {usage[2]} {usage[1]} cells of {usage[3]}: use fewer multipliers")
+            raise ToolError(f"the design takes {usage[2]} {usage[1]} cells of {usage[3]}: use fewer DSP blocks")
         if match := _ROUTER1_LINE.match(line) or _ROUTER2_LINE.match(line):
             left = int(match[1])
             if self._best is None:
@@ -78,7 +78,7 @@ def route(family: RoutedFamily, space: Workspace, *, seed: int, progress: Progre
             progress("The router is not converging")
         else:
             return _read_report(family, space, space.folder / log)
-    raise ToolError(f"the router did not converge in {len(family.tries)} tries: use fewer multipliers, or another seed")
+    raise ToolError(f"the router did not converge in {len(family.tries)} tries: use fewer DSP blocks, or another seed")
 
 
 def _read_report(family: RoutedFamily, space: Workspace, log: Path) -> Routed:

@@ -12,7 +12,7 @@ from amaranth.lib import wiring
 
 from almforge.golden.interface import Design
 from almforge.golden.support.errors import ToolError
-from almforge.hw.first_order.core import SolverCore
+from almforge.hw.circuits import core_component
 from almforge.hw.ip.bus_layout import Layout
 from almforge.hw.lib.names import identifier
 from almforge.hw.lib.printer import print_modules
@@ -31,7 +31,7 @@ _HEADER = """\
 
 def core_verilog(design: Design) -> str:
     """The bare core. Its top module is `identifier(design.name)`."""
-    return to_verilog(SolverCore(design), identifier(design.name), f"the solver core of {design_label(design)}")
+    return to_verilog(core_component(design), identifier(design.name), f"the solver core of {design_label(design)}")
 
 
 def design_label(design: Design) -> str:

@@ -6,26 +6,17 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+from amaranth.lib.wiring import In
+
 from almforge.golden.checks import Check
 from almforge.golden.interface import Design
-from almforge.hw.first_order import block_properties, core_properties
+from almforge.hw.circuits import CIRCUITS
 from almforge.hw.lib.names import identifier
 from almforge.hw.lib.properties import Assertion, Monitor
+from almforge.hw.ports import core_ports, port_bits
 from almforge.hw.verilog import core_verilog
 from almforge.sim.proof_files import Subject
 from almforge.sim.sby import Run, Sby
-
-CLAIMS = block_properties.CLAIMS | core_properties.CLAIMS
-MONITORS = {
-    "the control": core_properties.control_monitor,
-    "the boxes": core_properties.box_monitor,
-    "the blocks": block_properties.block_monitor,
-}
-
-
-def circuit_bounds(design: Design) -> dict[str, int]:
-    """By check, for those that apply to the design."""
-    return block_properties.block_bits(design) | core_properties.core_bounds(design)
 
 
 def check_circuit(
@@ -33,10 +24,11 @@ def check_circuit(
 ) -> list[Check]:
     """`seconds` limits each run of SymbiYosys. `verilog` stands in for the emitted text."""
     progress("Writing the Verilog")
-    text, bounds, sby = verilog or core_verilog(design), circuit_bounds(design), Sby(seconds)
-    inputs = {"rst": 1, "in_valid": 1, "in_data": design.input_bits, "out_ready": 1}
-    inputs |= {"in_warm": 1} if design.has_warm_start else {}
-    monitors = {name: make(design) for name, make in MONITORS.items()}
+    text, circuit, sby = verilog or core_verilog(design), CIRCUITS[design.family], Sby(seconds)
+    bounds = circuit.bounds(design)
+    unknown = {name: Check(name, bound, "unknown", circuit.claims[name], "") for name, bound in bounds.items()}
+    inputs = {"rst": 1} | port_bits(core_ports(design), In)
+    monitors = {name: make(design) for name, make in circuit.monitors.items()}
     subjects = {
         name: Subject(monitor, monitor.netlist(), text, identifier(design.name), inputs)
         for name, monitor in monitors.items()
@@ -45,7 +37,7 @@ def check_circuit(
     def settle(name: str) -> list[Check]:
         progress(f"Proving {name} of the circuit")
         began = time.monotonic()
-        checks = _settle(sby, subjects[name], bounds)
+        checks = _settle(sby, subjects[name], unknown)
         return [replace(check, seconds=(time.monotonic() - began) / len(checks)) for check in checks]
 
     with ThreadPoolExecutor(min(len(subjects), os.cpu_count() or 1)) as threads:
@@ -53,10 +45,10 @@ def check_circuit(
             found = {check.name: check for checks in threads.map(settle, subjects) for check in checks}
         finally:
             sby.stop()
-    return [found[name] for name in bounds if name in found]
+    return [found[name] for name in unknown if name in found]
 
 
-def _settle(sby: Sby, subject: Subject, bounds: Mapping[str, int]) -> list[Check]:
+def _settle(sby: Sby, subject: Subject, unknown: Mapping[str, Check]) -> list[Check]:
     """Tries the monitor's checks together. One that is refuted is set aside, and the rest are tried again."""
     monitor, refuted = subject.monitor, []
     left = list(dict.fromkeys(one.check for one in monitor.assertions if one.check))
@@ -67,7 +59,7 @@ def _settle(sby: Sby, subject: Subject, bounds: Mapping[str, int]) -> list[Check
         trace = proof
         if not any(one.check for one in proof.broken) and not monitor.steered:
             trace = sby.search(subject, [one for one in monitor.assertions if one.check in left])
-        found = next(filter(None, (_refutation(one, trace, bounds) for one in trace.broken)), None)
+        found = next(filter(None, (_refutation(one, trace, unknown) for one in trace.broken)), None)
         if found is None:
             break
         refuted.append(found)
@@ -77,12 +69,12 @@ def _settle(sby: Sby, subject: Subject, bounds: Mapping[str, int]) -> list[Check
 
     covers = sby.cover(subject) if proof.ending == "passed" else proof.ending
     if covers == "passed":
-        return refuted + [Check(name, bounds[name], "proved", CLAIMS[name], _method(monitor)) for name in left]
+        return refuted + [replace(unknown[name], result="proved", method=_method(monitor)) for name in left]
     if covers == "late":
         reason = "SymbiYosys reached its time limit"
     else:
         reason = "a cover was not reached" if proof.ending == "passed" else "the induction did not close"
-    return refuted + [Check(name, bounds[name], "unknown", CLAIMS[name], reason) for name in left]
+    return refuted + [replace(unknown[name], method=reason) for name in left]
 
 
 def _method(monitor: Monitor) -> str:
@@ -90,7 +82,7 @@ def _method(monitor: Monitor) -> str:
     return f"induction on {subject}, with {len(monitor.covers)} covers reached"
 
 
-def _refutation(assertion: Assertion, trace: Run, bounds: Mapping[str, int]) -> Check | None:
+def _refutation(assertion: Assertion, trace: Run, unknown: Mapping[str, Check]) -> Check | None:
     """Nothing for a lemma, or where the golden model agrees with the circuit after all."""
     values = {}
     for name, signal in assertion.shown.items():
@@ -101,4 +93,4 @@ def _refutation(assertion: Assertion, trace: Run, bounds: Mapping[str, int]) -> 
         return None
     example = {"replay": f"{replay}, in cycle {trace.cycle}", "words": {name: [word] for name, word in values.items()}}
     method = "SymbiYosys, " + ("replayed in the golden model" if assertion.replay else "against the model's schedule")
-    return Check(assertion.check, bounds[assertion.check], "refuted", CLAIMS[assertion.check], method, 0, example)
+    return replace(unknown[assertion.check], result="refuted", method=method, counterexample=example)

@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from almforge.golden.first_order.model import solve
-from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
-from almforge.golden.interface import Design, Results, Status
+from almforge.golden.interface import Design, Results, Status, solve_within
 from almforge.sim.rtl import Drive
 
 # The golden model takes about as long over an iteration as the simulator over this many cycles.
@@ -24,6 +22,8 @@ class Expected:
     cycles: int
     # False where the golden model was stopped first.
     ended: bool = True
+    # It reaches the design's own limit unsolved.
+    endless: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,19 +49,19 @@ def choose_instances(design: Design, words: Words, budget: int, rng: np.random.G
     No instance may take more than a third, unless none ends by then: the first then gets ten times the budget.
     """
     named = [(f"instance {index}", row) for index, row in enumerate(words)]
-    given = _from_cold(design, named, _horizon(design, budget // 3))
+    given = _from_cold(design, named, budget // 3)
     if not any(case.expected.ended for case in given):
-        given[:1] = _from_cold(design, named[:1], _horizon(design, 10 * budget))
+        given[:1] = _from_cold(design, named[:1], 10 * budget)
     ordinary = _cheapest(given)
-    hard = _from_cold(design, list(_hard_instances(design, ordinary, rng)), _horizon(design, budget // 3))
+    hard = _from_cold(design, list(_hard_instances(design, ordinary, rng)), budget // 3)
     ordinary = ordinary or _cheapest(hard)
 
-    endless = [case for case in given + hard if _reaches_the_limit(design, case)]
+    endless = [case for case in given + hard if case.expected.endless]
     one_endless = endless[0].expected.cycles if endless else 0
     labels = {ordinary.label} if ordinary else set()
     for cases, allowance in (
-        ([case for case in given if not _reaches_the_limit(design, case)], budget),
-        ([case for case in hard if not _reaches_the_limit(design, case)], budget // 3),
+        ([case for case in given if not case.expected.endless], budget),
+        ([case for case in hard if not case.expected.endless], budget // 3),
         (endless, max(budget // 10, one_endless)),
     ):
         for case in cases:
@@ -80,25 +80,22 @@ def expectations(results: Results) -> list[Expected]:
     return [Expected(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
-def _horizon(design: Design, cycles: int) -> int:
-    """The iterations that so many cycles pay for."""
-    return min(design.iteration_limit, max(2, cycles // max(timing(design).iteration, _LEAST_ITERATION_COST)))
+def iteration_cycles(design: Design) -> int:
+    """For budgets only: where iterations differ in length, a guess will do."""
+    return design.cycles_per_iteration or _LEAST_ITERATION_COST
 
 
-def _from_cold(design: Design, instances: list[tuple[str, Words]], horizon: int) -> list[Case]:
+def _from_cold(design: Design, instances: list[tuple[str, Words]], budget: int) -> list[Case]:
+    """The model is stopped when it has cost as much as the simulator would over `budget` cycles."""
     if not instances:
         return []
-    results = solve(replace(design, iteration_limit=horizon), np.array([row for _, row in instances]))
-    cases = []
-    for (label, row), expected in zip(instances, expectations(results), strict=True):
-        stopped = expected.iterations == horizon < design.iteration_limit
-        drive = Drive(tuple(row.tolist()), warm=False, cycle_limit=0)
-        cases.append(Case(label, drive, replace(expected, ended=not stopped)))
-    return cases
-
-
-def _reaches_the_limit(design: Design, case: Case) -> bool:
-    return case.expected.iterations == design.iteration_limit and case.expected.status != Status.SOLVED
+    cycles = min(budget, budget * iteration_cycles(design) // _LEAST_ITERATION_COST)
+    results, ended = solve_within(design, np.array([row for _, row in instances]), cycles)
+    endless = design.at_limit(results) & (results.status != Status.SOLVED)
+    return [
+        Case(label, Drive(tuple(row.tolist()), False, 0), replace(expected, ended=bool(ends), endless=bool(runs_on)))
+        for (label, row), expected, ends, runs_on in zip(instances, expectations(results), ended, endless, strict=True)
+    ]
 
 
 def _cheapest(cases: list[Case]) -> Case | None:
@@ -106,9 +103,7 @@ def _cheapest(cases: list[Case]) -> Case | None:
     return min(ended, key=lambda case: (case.expected.status != Status.SOLVED, case.expected.cycles), default=None)
 
 
-def _hard_instances(
-    design: Design, ordinary: Case | None, rng: np.random.Generator
-) -> Iterator[tuple[str, Words]]:
+def _hard_instances(design: Design, ordinary: Case | None, rng: np.random.Generator) -> Iterator[tuple[str, Words]]:
     low, high = np.array([(word.low, word.high) for word in design.inputs]).T
     largest = (1 << (design.input_bits - 1)) - 1
     yield "the lowest corner", low

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
 from almforge.golden.interface import Design, Results
 from almforge.golden.support.errors import ToolError
@@ -59,8 +58,7 @@ class RunningCore:
     def __init__(self, design: Design, bench: Bench, progress: Progress) -> None:
         self._design, self._bench, self._progress = design, bench, progress
         self._log_position = 0
-        slowest = max(timing(design).cycles(design.iteration_limit, warm=warm) for warm in (False, True))
-        self._watchdog = 2 * int(slowest) + 100
+        self._watchdog = 2 * design.worst_case_cycles + 100
 
     def drive(self, drive: Drive) -> Seen:
         seen = self._bench.ask(vars(drive) | {"outputs": len(self._design.outputs)})
@@ -117,11 +115,9 @@ def running_core(
         yield RunningCore(design, bench, progress)
 
 
-def simulate(
-    design: Design, words: Words, warm: Sequence[bool] | None = None, progress: Progress = silent
-) -> Results:
+def simulate(design: Design, words: Words, warm: Sequence[bool] | None = None, progress: Progress = silent) -> Results:
     """What the RTL gives for each row of input words in turn, from reset."""
     # Most solves end well before the limit.
-    cycles = len(words) * int(timing(design).cycles(design.iteration_limit // 4))
+    cycles = len(words) * design.worst_case_cycles // 4
     with running_core(design, cycles=cycles, progress=progress) as core:
         return core.solve(words, warm)

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
 from almforge.golden.interface import Design, Status, solve_in_turn
-from almforge.sim.instances import Case, choose_instances, expectations
+from almforge.sim.instances import Case, choose_instances, expectations, iteration_cycles
 
 CYCLE_BUDGET = 6_000_000
 # The golden model is traced one solve at a time, so its iterations are what costs.
@@ -68,10 +67,10 @@ def _again(case: Case, when: str) -> Case:
 
 def _beginning(design: Design, case: Case, budget: int) -> Case:
     """The first iterations of a long solve, traced and then cut short."""
-    cycles = timing(design)
-    iterations = min(case.expected.iterations, _BEGINNING_ITERATIONS, max(2, budget // (20 * cycles.iteration)))
-    cut_short = driven(case, cycle_limit=int(cycles.cycles(iterations)), interrupted=True, traced=True)
-    return replace(cut_short, expected=replace(case.expected, iterations=iterations, ended=False))
+    short = design.limited(min(budget // 20, _BEGINNING_ITERATIONS * iteration_cycles(design)))
+    (end,) = expectations(short.solve(np.array([case.drive.words])))
+    cut_short = driven(case, cycle_limit=end.cycles, interrupted=True, traced=True)
+    return replace(cut_short, expected=replace(case.expected, iterations=end.iterations, ended=False))
 
 
 def _in_turn(design: Design, cases: list[Case]) -> Iterator[Case]:
@@ -100,12 +99,12 @@ def _with_driving(design: Design, cases: list[Case], rng: np.random.Generator) -
         if not cases[index].drive.interrupted and cost <= allowance:
             traced.add(index)
             allowance -= cost
-    result = []
+    result, shortest = [], design.limited(0).worst_case_cycles
     for index, case in enumerate(cases):
         drive = replace(case.drive, seed=index)
         if not drive.interrupted:
             following = cases[index + 1].drive if index + 1 < len(cases) and rng.integers(2) else None
-            rest = 0 if following or (index % 8 and index + 1 < len(cases)) else int(timing(design).cycles(2))
+            rest = 0 if following or (index % 8 and index + 1 < len(cases)) else shortest
             drive = replace(
                 drive,
                 cycle_limit=2 * case.expected.cycles + 100 * (len(design.inputs) + len(design.outputs) + 5),

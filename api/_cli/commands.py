@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from almforge._cli.job import read_job
-from almforge._cli.main import Reply
+from almforge._cli.reply import Reply
 from almforge._options import MOST_SOLVES, assignments, whole_number
 from almforge._report.summary import counted, design_summary, figure, labelled, table, verification_line
 from almforge._results import Solution
@@ -70,12 +70,29 @@ def verify(arguments: Namespace, progress: Progress) -> Reply:
     return Reply(core.report() | {"cosim": cosim}, "\n".join(lines), shortfall)
 
 
+def certify(arguments: Namespace, progress: Progress) -> Reply:
+    from almforge import _certify
+
+    job = read_job(arguments, doubtful=True)
+    given = assignments(arguments.bound, job.form.source, "--bound")
+    bounds = {name: values[0] if len(values) == 1 else values for name, values in given.items()}
+    request = _certify.read_request(job.form.source, bounds, arguments.time_limit, not arguments.no_circuit)
+    found = _certify.certify(job.core(progress)._saved, request, progress)
+    checks = [
+        {key: value for key, value in asdict(check).items() if value is not None or key == "bound"}
+        for check in found.checks
+    ]
+    proved = Counter(check.result for check in found.checks)["proved"]
+    text = f"{job.form.name}: {proved} of {counted(len(checks), 'check')} proved\n\n{found}"
+    return Reply({"checks": checks, "left_out": found.left_out}, text, found.shortfall)
+
+
 def build(arguments: Namespace, progress: Progress) -> Reply:
     from almforge import _build
 
     job = read_job(arguments)
     settings = _build.build_settings(job.form.source, job.board, arguments.seed, arguments.clock, arguments.program)
-    built = _build.build(job.core(progress), Path(arguments.output), settings, arguments.waves)
+    built = _build.build(job.core(progress)._bench, Path(arguments.output), settings, arguments.waves)
     written = [path for path in built.files if path == built.bitstream or path.name in (_build.PAGE, _build.REPORT)]
     return Reply(built.report, design_summary(built.report, written), built.shortfall)
 

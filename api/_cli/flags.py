@@ -31,15 +31,26 @@ class Command:
 
 DESIGN_FLAGS = (
     _flag("--tolerance", type=float, metavar="T", help="allowed error, as a share of each variable's scale (1e-3)"),
-    _flag("--accuracy", type=float, metavar="EPS", help="allowed error in objective and rows, in your own units"),
+    _flag(
+        "--accuracy", type=float, metavar="EPS", help="allowed error in objective and constraints, in your own units"
+    ),
     _flag("--mode", choices=("fast", "certified"), help="check the accuracy on samples (fast), or prove it"),
     _flag("--board", help="the board to fit: one of `almforge boards`, or a platform as FILE.py:CLASS"),
-    _flag("--multipliers", type=int, metavar="N", help="the most multipliers to use"),
+    _flag("--multipliers", type=int, metavar="N", help="the most DSP blocks to use"),
     _flag("--warm", action="store_true", default=None, help="build a warm start in, and use it when solving"),
-    _flag("--coordinates", choices=("box", "whitened"), help="force one form of the method"),
+    _flag("--coordinates", choices=("box", "whitened"), help="force the ALM (box) or ADMM (whitened)"),
     _flag("--word-bits", type=int, metavar="N", help="force the length of coefficients and operands"),
-    _flag("--all-rows", action="store_true", default=None, help="solve for rows that no sample rests on, too"),
-    _flag("--method", choices=("admm", "pgm", "alm", "accelerated"), help="force one method of certified mode"),
+    _flag(
+        "--all-rows",
+        action="store_true",
+        default=None,
+        help="screen no constraint: solve for those that no sample rests on, too",
+    ),
+    _flag(
+        "--method",
+        choices=("admm", "pgm", "alm", "accelerated"),
+        help="force a method, in either mode; accelerated needs certified mode",
+    ),
     _flag("--multiplier-bound", metavar="NUMBER|sampled", help="for certified mode: assume this bound on ‖λ*‖₂"),
     _flag("--no-cache", action="store_true", help="design afresh, and keep nothing in the cache"),
 )
@@ -91,7 +102,7 @@ COMMANDS = (
     Command(
         "certify",
         "prove the design's bounds bit-precisely, down to the circuit",
-        "almforge._certify:command",
+        "almforge._cli.commands:certify",
         (
             _flag("--bound", action="append", default=[], metavar="NAME=VALUE", help="try your own figure for a check"),
             _flag("--time-limit", type=float, metavar="SECONDS", help="for each run of a solver (120)"),

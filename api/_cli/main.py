@@ -7,29 +7,17 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
-from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
 from almforge._cli.flags import make_parser
+from almforge._cli.reply import Reply
 from almforge._store.files import json_text
 from almforge.problem.errors import InputError, InputWarning
 
 SUCCESS, FELL_SHORT, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-
-
-@dataclass(frozen=True)
-class Reply:
-    """What a command ends with: `data` for --json, and `text` for a person."""
-
-    data: dict[str, Any]
-    text: str
-    # Why the exit status is 1. Empty on success.
-    shortfall: str = ""
-    # Work that goes on after the reply is printed.
-    then: Callable[[], None] | None = None
 
 
 def main(argv: Sequence[str] | None = None) -> int:

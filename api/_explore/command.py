@@ -9,7 +9,7 @@ from math import prod
 from typing import TYPE_CHECKING, Any
 
 from almforge._cli.job import Job, read_job
-from almforge._cli.main import Reply
+from almforge._cli.reply import Reply
 from almforge._explore.executors import dask_executor, local_executor
 from almforge._explore.sweep import Point, TuningSet, run_tasks, sweep_source
 from almforge._options import LARGEST_SEED, assignments, one_of, overridden, whole_number

@@ -73,19 +73,19 @@ def run_task(task: TuningSet) -> Point:
 
 
 def _estimated(core: Core) -> Point:
-    report, survey, allowed = core.report(), core._survey, core._saved.outcome.allowed_error
+    report, survey, allowed = core.report(), core._bench.survey, core._saved.outcome.allowed_error
     facts, solved = report["core"], survey.status == Status.SOLVED
     if not solved.any():
         raise NoDesign("none of the draws was solved")
     error = None
     if allowed:
-        thetas = core._surveyed[solved]
+        thetas = core._bench.thetas[solved]
         values = returned(core._form, core._design, thetas, survey.words[solved])
         error = np.fmax.reduce(error_shares(values, solve_reference(core._form, thetas).outputs, allowed))
     return {
         "design_id": report["design_id"],
         "multipliers": facts["multipliers"],
-        "word_bits": facts["formats"]["operand"]["bits"],
+        "word_bits": core._design.output_bits,
         "cycles": facts["sampled"]["slowest_cycles"],
         "worst_case_cycles": facts["worst_case_cycles"],
         "error_share": error,

@@ -8,11 +8,9 @@ import numpy as np
 from almforge._store.files import plain
 from almforge._store.saved import Saved
 from almforge.analysis.options import Outcome
-from almforge.golden.first_order import schedule
 from almforge.golden.interface import Results, Status
 from almforge.golden.storage import design_id
 
-SURVEYED = 200
 _NO_WARM_START = "A warm start was asked for, but this core has none: every solve is cold."
 
 
@@ -22,8 +20,7 @@ def guarantees(outcome: Outcome) -> list[dict[str, Any]]:
 
 def design_report(saved: Saved, survey: Results) -> dict[str, Any]:
     form, options, outcome = saved.form, saved.options, saved.outcome
-    design, timing = outcome.design, schedule.timing(outcome.design)
-    starts = (False, True) if design.has_warm_start else (False,)
+    design, needs = outcome.design, outcome.design.resources(options.device)
     report = {
         "name": form.name,
         "design_id": f"{design_id(design):08x}",
@@ -36,14 +33,15 @@ def design_report(saved: Saved, survey: Results) -> dict[str, Any]:
         "options": {key: value for key, value in asdict(options).items() if key != "device"}
         | {"board": saved.board_name},
         "core": {
-            "multipliers": schedule.multipliers(design),
-            "cycles_per_iteration": timing.iteration,
+            "method": design.method,
+            "multipliers": needs.dsps,
+            "cycles_per_iteration": design.cycles_per_iteration,
             "iteration_limit": design.iteration_limit,
-            "worst_case_cycles": max(int(timing.cycles(design.iteration_limit, warm=warm)) for warm in starts),
+            "worst_case_cycles": design.worst_case_cycles,
             "warm_start": design.has_warm_start,
             "sampled": sampled_latency(survey),
-            "formats": asdict(design.formats),
-            "estimated": asdict(design.resources(options.device)),
+            "formats": {name: asdict(one) for name, one in design.named_formats.items()},
+            "estimated": asdict(needs),
         },
         "method": outcome.method,
         "guarantees": guarantees(outcome),

@@ -4,25 +4,20 @@ import base64
 from dataclasses import asdict, dataclass
 from functools import partial
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
 
-from almforge._closed_loop import ClosedLoop, settling_steps
-from almforge._report import plots as _plots
-from almforge._report import summary as _summary
-from almforge._report import traces as _traces
+from almforge._closed_loop import ClosedLoop, run_closed_loop, scenario, settling_steps
+from almforge._report import plots, summary, traces
 from almforge._report.summary import Report, figure
-from almforge.golden.first_order.schedule import timing
+from almforge._workbench import Workbench
 from almforge.golden.interface import Status
 from almforge.golden.resources import Resources
 from almforge.golden.units import encode
 
-if TYPE_CHECKING:
-    from almforge._core import Core
-
-_WATCHED_SOLVES = 50
+_COUNTED_SOLVES = 50
 _LOOP_STEPS = 150
 
 
@@ -40,12 +35,20 @@ class Plot:
 class Page:
     """Runs the solves for the plots at once, so that nothing slow or fallible is left until after routing."""
 
-    def __init__(self, core: "Core") -> None:
-        core._progress("Tracing solves for the report")
-        self._design, self._survey, form = core._design, core._survey, core._form
-        self._convergence = _traces.convergence(core._saved, core._surveyed, self._survey)
-        self._signals = _traces.signals(self._design, encode(self._design, core._surveyed[:_WATCHED_SOLVES]))
-        self._loop = core.simulate(steps=_LOOP_STEPS, warm=core._saved.options.warm) if form.plant else None
+    def __init__(self, bench: Workbench) -> None:
+        bench.progress("Tracing solves for the report")
+        saved, design, self._survey = bench.saved, bench.design, bench.survey
+        words, solved = encode(design, bench.thetas), bench.survey.status == Status.SOLVED
+        self._convergence = traces.convergence(saved, bench.thetas, bench.survey)
+        self._signals = [one for one in design.usage(words[:_COUNTED_SOLVES]) if one.lengths[1:].any()]
+        # Of the slowest solve, among those that were solved if any was.
+        self._cycle_split = design.cycle_split(words[np.lexsort((bench.survey.cycles, solved))[-1]])
+        self._loop = None
+        if saved.form.plant:
+            steps = scenario(saved.form, {}, _LOOP_STEPS)
+            self._loop = run_closed_loop(
+                saved, steps, warm=saved.options.warm, engine="golden", progress=bench.progress
+            )
 
     def html(self, report: Report, capacity: Resources) -> str:
         environment = jinja2.Environment(
@@ -55,12 +58,12 @@ class Page:
         template = environment.from_string(files("almforge._report").joinpath("report.html.j2").read_text("utf-8"))
         return template.render(
             report=report,
-            subtitle=_summary.problem_line(report),
+            subtitle=summary.problem_line(report),
             headlines=_headlines(report),
-            notes=_summary.all_notes(report),
+            notes=summary.all_notes(report),
             convergence=self._convergence_plots(),
             latency=self._latency_plot(report),
-            cycles=self._cycle_split(report),
+            cycles=self._cycle_split,
             signals=self._signal_plot(),
             capacity=asdict(capacity),
             loop=_loop_plots(self._loop) if self._loop else [],
@@ -70,57 +73,41 @@ class Page:
         trace = self._convergence
         if trace is None:
             return []
-        draw = partial(_plots.draw_convergence, iterations=trace.iterations)
-        solves = _summary.counted(trace.residuals.shape[1], "cold solve")
-        plots = [
+        draw = partial(plots.draw_convergence, iterations=trace.iterations)
+        solves = summary.counted(trace.residuals.shape[1], "cold solve")
+        drawn = [
             Plot(
                 "What the core sees",
                 f"The largest residual, in {solves} of the golden model. At the threshold, a solve ends.",
-                _plots.picture(partial(draw, shares=trace.residuals, label="residual ÷ threshold", bound="threshold")),
+                plots.picture(partial(draw, shares=trace.residuals, label="residual ÷ threshold", bound="threshold")),
             )
         ]
         if trace.errors is not None:
             caption = "The largest error of a returned variable in the same solves, against Clarabel's optimum."
-            svg = _plots.picture(partial(draw, shares=trace.errors, label="error ÷ allowed", bound="allowed error"))
-            plots.append(Plot("How far it really is", caption, svg))
-        return plots
+            svg = plots.picture(partial(draw, shares=trace.errors, label="error ÷ allowed", bound="allowed error"))
+            drawn.append(Plot("How far it really is", caption, svg))
+        return drawn
 
     def _latency_plot(self, report: Report) -> Plot | None:
         cycles = self._survey.cycles[self._survey.status == Status.SOLVED]
         if not len(cycles):
             return None
-        limit = _summary.latency(report, report["core"]["worst_case_cycles"])
+        limit = summary.latency(report, report["core"]["worst_case_cycles"])
         caption = (
-            f"{len(cycles)} of {_summary.counted(len(self._survey.cycles), 'draw')} from the declared ranges ended "
+            f"{len(cycles)} of {summary.counted(len(self._survey.cycles), 'draw')} from the declared ranges ended "
             f"solved{', and the rest may be infeasible' * (len(cycles) < len(self._survey.cycles))}. "
             f"No solve at all takes more than {limit}."
         )
-        drawing = partial(_plots.draw_latency, cycles=cycles, clock_mhz=_summary.routed_clock(report))
-        return Plot("Spread", caption, _plots.picture(drawing))
-
-    def _cycle_split(self, report: Report) -> list[tuple[str, int]]:
-        """Where the cycles of the slowest sampled solve go."""
-        parts = timing(self._design)
-        total = report["core"]["sampled"]["slowest_cycles"] or int(parts.cycles(self._design.iteration_limit))
-        iterations = (total - int(parts.cycles(0))) // parts.iteration
-        return [
-            ("Input", parts.input),
-            ("Set-up", parts.cold_setup),
-            (f"Products, {iterations:,} × {parts.slots}", iterations * parts.slots),
-            (f"Pipeline, {iterations:,} × {parts.bubbles}", iterations * parts.bubbles),
-            ("Exit test", parts.exit_test),
-            ("Output", parts.output),
-        ]
+        drawing = partial(plots.draw_latency, cycles=cycles, clock_mhz=summary.routed_clock(report))
+        return Plot("Spread", caption, plots.picture(drawing))
 
     def _signal_plot(self) -> Plot:
         caption = (
             "A cell is one bit of a format, darker where more sampled values have their top bit. The mark is the "
             "format's end. Operands saturate there, and the range proof shows that nothing else can pass it."
         )
-        drawing = partial(_plots.draw_signals, signals=self._signals)
-        return Plot(
-            "Values over their formats", caption, _plots.picture(drawing, height=0.8 + 0.3 * len(self._signals))
-        )
+        drawing = partial(plots.draw_signals, signals=self._signals)
+        return Plot("Values over their formats", caption, plots.picture(drawing, height=0.8 + 0.3 * len(self._signals)))
 
 
 def _loop_plots(loop: ClosedLoop) -> list[Plot]:
@@ -131,12 +118,12 @@ def _loop_plots(loop: ClosedLoop) -> list[Plot]:
         "states": "The plant under the golden model, over the plant under the floating-point optimum.",
         "moves": steps,
     }
-    draw = partial(_plots.draw_loop, loop=loop, steps=settling_steps(loop))
-    return [Plot(part.capitalize(), text, _plots.picture(partial(draw, part=part))) for part, text in captions.items()]
+    draw = partial(plots.draw_loop, loop=loop, steps=settling_steps(loop))
+    return [Plot(part.capitalize(), text, plots.picture(partial(draw, part=part))) for part, text in captions.items()]
 
 
 def _headlines(report: Report) -> list[dict[str, Any]]:
-    core, board, cosim, clock = report["core"], report["board"], report["cosim"], _summary.routed_clock(report)
+    core, board, cosim, clock = report["core"], report["board"], report["cosim"], summary.routed_clock(report)
     sampled = core["sampled"]
 
     def latency(label: str, cycles: int, detail: str) -> tuple[str, str, str, str]:
@@ -149,7 +136,7 @@ def _headlines(report: Report) -> list[dict[str, Any]]:
         if sampled["solved"]
         else []
     )
-    cards.append(latency("Worst case", core["worst_case_cycles"], "at the iteration limit"))
+    cards.append(latency("Worst case", core["worst_case_cycles"], "at the core's limit"))
     if board["timing_met"] is None:
         cards.append(("Clock", "?", "", "not checked for this board"))
     else:

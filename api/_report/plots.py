@@ -14,8 +14,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from almforge._closed_loop import ClosedLoop
-from almforge._report.traces import Signal
 from almforge.golden.formats import Words
+from almforge.golden.interface import Usage
 from almforge.problem.form import Floats
 
 INK, MUTED, FAINT, BLUE, ORANGE = "#1c2430", "#5b6675", "#e3e7ed", "#1f5fbf", "#c2570c"
@@ -94,7 +94,7 @@ def draw_latency(axes: Axes, cycles: Words, clock_mhz: float | None) -> None:
     legend_above(axes)
 
 
-def draw_signals(axes: Axes, signals: Sequence[Signal]) -> None:
+def draw_signals(axes: Axes, signals: Sequence[Usage]) -> None:
     """A cell for each bit of each format, as dark as the share of values whose top bit it is."""
     for row, signal in enumerate(signals):
         counts = signal.lengths[1 : signal.format.bits]

@@ -8,6 +8,7 @@ from typing import Any
 Report = dict[str, Any]
 
 _LABEL_WIDTH = 13
+_METHODS = {"alm": "augmented Lagrangian (ALM)", "pgm": "projected gradient (PGM)", "admm": "ADMM"}
 
 
 def figure(value: Any, digits: int = 3) -> str:
@@ -64,16 +65,18 @@ def latency(report: Report, cycles: int) -> str:
 def problem_line(report: Report) -> str:
     problem, options = report["problem"], report["options"]
     goal = "accuracy" if options["accuracy"] else "tolerance"
-    sizes = [counted(problem["variables"], "variable"), counted(problem["rows"], "row")]
+    sizes = [counted(problem["variables"], "variable"), counted(problem["rows"], "constraint")]
     sizes += [counted(len(problem["inputs"]), "run-time input"), counted(len(problem["outputs"]), "output")]
     warm = ", warm start" if report["core"]["warm_start"] else ""
-    return f"{', '.join(sizes)}; {goal} {options[goal]:g}, {options['mode']} mode{warm}"
+    method = _METHODS.get(report["core"]["method"], report["core"]["method"])
+    return f"{', '.join(sizes)}; {method}, {goal} {options[goal]:g}, {options['mode']} mode{warm}"
 
 
 def _latency_lines(report: Report) -> list[str]:
     core, sampled = report["core"], report["core"]["sampled"]
-    limit = f"{counted(core['iteration_limit'], 'iteration')} of {core['cycles_per_iteration']} cycles"
-    worst = f"{latency(report, core['worst_case_cycles'])} at most, at the limit of {limit}"
+    worst = f"{latency(report, core['worst_case_cycles'])} at most"
+    if each := core["cycles_per_iteration"]:
+        worst += f", at the limit of {counted(core['iteration_limit'], 'iteration')} of {each} cycles"
     if not sampled["solved"]:
         return [f"none of {counted(sampled['draws'], 'draw')} was solved", worst]
     if sampled["draws"] == 1:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from almforge._store.files import publish
 from almforge._store.saved import Saved, digest, read_saved, saved_text
+from almforge.analysis.design import choose_design
 from almforge.analysis.options import Options, Outcome, Progress
 from almforge.golden.support.folders import cache_root
 from almforge.problem.curves import BUILT_IN
@@ -54,17 +55,11 @@ def _source_files(packages: Iterable[str]) -> Iterable[Path]:
 def cached_outcome(form: StandardForm, options: Options, progress: Progress, *, use_cache: bool = True) -> Outcome:
     """An entry appears whole, by a rename, so two processes may race. A damaged or unwritable cache is passed over."""
     if not use_cache or has_own_curve(form):
-        return _search(form, options, progress)
+        return choose_design(form, options, progress)
     entry = cache_root() / "designs" / f"{design_key(form, options)}.json"
     with suppress(InputError):
         return read_saved(entry).outcome
-    outcome = _search(form, options, progress)
+    outcome = choose_design(form, options, progress)
     with suppress(InputError, OSError):
         publish(entry.parent, {entry.name: saved_text(Saved(form, options, outcome))})
     return outcome
-
-
-def _search(form: StandardForm, options: Options, progress: Progress) -> Outcome:
-    from almforge.analysis.first_order.fast.search import choose_design
-
-    return choose_design(form, options, progress)

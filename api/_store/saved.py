@@ -2,18 +2,13 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from almforge._store.files import json_text
-from almforge.analysis.first_order.ranges import proved_formats
+from almforge.analysis.design import require_no_overflow, restated
 from almforge.analysis.options import Guarantee, Options, Outcome
-from almforge.analysis.restating import restated
-from almforge.golden.first_order.vetting import require_runnable
-from almforge.golden.formats import Format, Formats
 from almforge.golden.interface import Design
 from almforge.golden.storage import design_from_json, design_to_json, typed
 from almforge.problem.errors import InputError
@@ -76,11 +71,11 @@ def read_saved(path: Path, *, doubtful: bool = False) -> Saved:
             raise InputError(source, "checksum", "does not match: the file was damaged or edited; design it again")
         saved = _parse(body, source)
         _check_against_problem(saved, source)
-        require_runnable(saved.outcome.design, saved.options.device)
+        saved.outcome.design.require_runnable(saved.options.device)
         saved = replace(saved, outcome=restated(saved.form, saved.outcome))
         if doubtful:
             return replace(saved, doubt=_doubt(saved.outcome.design, edited))
-        _check_formats(saved.outcome.design, source)
+        _require_no_overflow(saved.outcome.design, source)
     except InputError:
         raise
     except _MALFORMED as error:
@@ -127,20 +122,16 @@ def _check_against_problem(saved: Saved, source: str) -> None:
 
 def _doubt(design: Design, edited: bool) -> str:
     try:
-        _check_formats(design, "")
+        _require_no_overflow(design, "")
     except (InputError, ArithmeticError):
         return "its formats are shorter than its range proof needs"
     return "it was edited or damaged after it was saved" if edited else ""
 
 
-def _check_formats(design: Design, source: str) -> None:
-    proved = proved_formats(design)
-    for name in (field.name for field in fields(Formats)):
-        stored, needed = getattr(design.formats, name).bits, getattr(proved, name).bits
-        if stored < needed:
-            raise InputError(source, f"design.formats.{name}", f"has {stored} bits, but the range proof needs {needed}")
-    ends = np.array([(word.low - 1, word.high + 1) for word in design.inputs])
-    Format(design.input_bits, 0).check("an input word", ends)
-    for phase in design.phases():
-        for matrix in phase.matrices.values():
-            design.formats.coefficient.check(f"a coefficient of {phase.block}", matrix)
+def _require_no_overflow(design: Design, source: str) -> None:
+    try:
+        require_no_overflow(design)
+    except ValueError as error:
+        if len(error.args) != 2:
+            raise
+        raise InputError(source, *error.args) from error

@@ -1,11 +1,10 @@
 """The solver core: the blocks, wired together. `docs/core.md` describes it."""
 
-from amaranth import Cat, Module, Mux, Signal, Value, signed
+from amaranth import Cat, Module, Mux, Signal, Value
 from amaranth.lib import wiring
-from amaranth.lib.wiring import In, Out
 
 from almforge.golden.first_order.design import FirstOrderDesign
-from almforge.golden.first_order.program import INPUT, Kind
+from almforge.golden.first_order.program import INPUT
 from almforge.golden.interface import Status
 from almforge.golden.pipeline import READ_LATENCY, RELEASE_LATENCY
 from almforge.hw.first_order.mac import MacRow
@@ -15,22 +14,7 @@ from almforge.hw.first_order.store import CoefficientStore, SegmentStore, lane_o
 from almforge.hw.first_order.unit import ElementUnit, term_bits
 from almforge.hw.lib.registers import Line, any_of, constants, named, register
 from almforge.hw.lib.streams import InputPort, OutputPort
-
-
-def trace_signals(design: FirstOrderDesign) -> list[str]:
-    """The names, in the core's top module, of the wires that show every iterate. Nothing in the core reads them."""
-    return list(_trace_widths(design))
-
-
-def _trace_widths(design: FirstOrderDesign) -> dict[str, int]:
-    units = design.array.units
-    widths: dict[str, int] = {}
-    for index, block in enumerate(design.blocks):
-        if block.kind is not Kind.OUTPUT:
-            widths |= {f"trace{index}_valid": 1, f"trace{index}_operand": units * design.formats.operand.bits}
-        if block.kind in (Kind.ROW, Kind.ADMM_ROW):
-            widths[f"trace{index}_multiplier"] = units * design.formats.multiplier.bits
-    return widths
+from almforge.hw.ports import core_ports
 
 
 class SolverCore(wiring.Component):
@@ -42,21 +26,9 @@ class SolverCore(wiring.Component):
 
     def __init__(self, design: FirstOrderDesign) -> None:
         self.design = design
-        self.trace = {name: Signal(width, name=name) for name, width in _trace_widths(design).items()}
-        super().__init__(
-            {
-                "in_valid": In(1),
-                "in_ready": Out(1),
-                "in_data": In(signed(design.input_bits)),
-                **({"in_warm": In(1)} if design.warm_start else {}),
-                "out_valid": Out(1),
-                "out_ready": In(1),
-                "out_data": Out(signed(design.formats.operand.bits)),
-                "out_last": Out(1),
-                "out_status": Out(2),
-                "out_iterations": Out(design.iteration_bits),
-            }
-        )
+        widths = {one.valid: 1 for one in design.channels} | {one.wire: one.width * one.bits for one in design.channels}
+        self.trace = {name: Signal(width, name=name) for name, width in widths.items()}
+        super().__init__(core_ports(design))
 
     def elaborate(self, platform: object) -> Module:
         return _Builder(self).build()

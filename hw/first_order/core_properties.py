@@ -27,9 +27,8 @@ _ARRAY = (r"row\d+", r"store\d+", "coefficients")
 
 def core_bounds(design: FirstOrderDesign) -> dict[str, int]:
     """By check, for those that apply."""
-    slowest = max(int(timing(design).cycles(design.iteration_limit, warm=warm)) for warm in (False, True))
     has_rows = any(block.multiplier_min is not None for block in design.blocks)
-    return {BOX: 0, **({MULTIPLIER_BOX: 0} if has_rows else {}), HANDSHAKES: 0, TERMINATION: slowest}
+    return {BOX: 0, **({MULTIPLIER_BOX: 0} if has_rows else {}), HANDSHAKES: 0, TERMINATION: design.worst_case_cycles}
 
 
 def _units(design: FirstOrderDesign) -> list[tuple[str, Block, int]]:

@@ -1,4 +1,3 @@
-# amaranth: UnusedElaboratable=no
 """The core behind AXI4-Stream."""
 
 from typing import Any
@@ -8,9 +7,9 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from almforge.golden.interface import Design
-from almforge.hw.first_order.core import SolverCore
 from almforge.hw.ip.bus_layout import BAD_COMMAND, CODE_BITS, COMMAND_WARM, LONG_PACKET, SHORT_PACKET, Layout
 from almforge.hw.lib.names import identifier
+from almforge.hw.ports import core_ports
 
 
 class StreamWrapper(wiring.Component):
@@ -124,8 +123,3 @@ class _CoreInstance(wiring.Component):
             for name, port in core_ports(self._design).items()
         }
         return Instance(identifier(self._design.name), i_clk=ClockSignal(), i_rst=ResetSignal() | self._clear, **ports)
-
-
-def core_ports(design: Design) -> dict[str, wiring.Member]:
-    # This core is asked for its ports and never built, hence the first line of the file.
-    return dict(SolverCore(design).signature.members)

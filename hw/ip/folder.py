@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from importlib import resources
 from typing import Any
 
@@ -12,21 +11,20 @@ from amaranth import ClockDomain, Module
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In
 
-from almforge.golden.first_order.model import solve
-from almforge.golden.first_order.schedule import timing
 from almforge.golden.formats import Words
-from almforge.golden.interface import Design, Status, solve_in_turn
+from almforge.golden.interface import Design, Status, solve_in_turn, solve_within
 from almforge.hw.ip import bus_layout
 from almforge.hw.ip.axi_lite import LiteWrapper
-from almforge.hw.ip.axi_stream import StreamWrapper, core_ports
+from almforge.hw.ip.axi_stream import StreamWrapper
 from almforge.hw.ip.bus_layout import Layout
 from almforge.hw.lib.names import identifier
+from almforge.hw.ports import core_ports
 from almforge.hw.verilog import core_verilog, design_label, to_verilog
 
 # An event-driven simulator runs a few thousand cycles a second, and the testbench holds three cores.
 _MOST_VECTORS = 8
 _VECTOR_CYCLES = 10_000
-_LONGEST_VECTOR_ITERATIONS = 100_000
+_LONGEST_VECTOR_CYCLES = 10_000_000
 _TEMPLATES = {
     ".h": "driver.h.j2",
     ".core": "fusesoc.core.j2",
@@ -83,7 +81,6 @@ def _facts(design: Design, layout: Layout) -> dict[str, Any]:
     sources = {word.source: word.name for word in reversed(design.inputs) if word.source is not None}
     input_names = [sources.get(source, "unused") for source in range(max(sources, default=-1) + 1)]
     output_names = [word.name for word in design.outputs]
-    cycles = timing(design)
     return {
         "design": design,
         "name": identifier(design.name),
@@ -91,11 +88,6 @@ def _facts(design: Design, layout: Layout) -> dict[str, Any]:
         "ports": core_ports(design),
         "inputs": list(zip(_distinct_labels(input_names), input_names, strict=True)),
         "outputs": list(zip(_distinct_labels(output_names), output_names, strict=True)),
-        "cycles_per_iteration": cycles.iteration,
-        "cold_overhead": int(cycles.cycles(0)),
-        "warm_overhead": int(cycles.cycles(0, warm=True)),
-        "worst_case_cycles": cycles.iteration * design.iteration_limit
-        + max(int(cycles.cycles(0, warm=warm)) for warm in (False, design.has_warm_start)),
         "resources": design.resources(),
     }
 
@@ -105,10 +97,10 @@ def _vectors(design: Design, words: Words) -> list[dict[str, Any]]:
     low, high = np.array([(word.low, word.high) for word in design.inputs]).T
     words = np.asarray(words)[: 4 * _MOST_VECTORS] if len(words) else np.clip(0, low, high)[None]
     beyond = np.array([[high[0] + 1, *words[0, 1:]]])
-    quick = _VECTOR_CYCLES // (2 * timing(design).iteration) + 1
+    quick = _VECTOR_CYCLES // 2 + 2 * (design.cycles_per_iteration or 0)
     chosen = _ending_within(design, words, quick)[: _MOST_VECTORS - 1]
     if not len(chosen):
-        chosen = _ending_within(design, words[:4], _LONGEST_VECTOR_ITERATIONS)[:1]
+        chosen = _ending_within(design, words[:4], _LONGEST_VECTOR_CYCLES)[:1]
     words = np.vstack([chosen, _ending_within(design, beyond, quick)])
     warm = [design.has_warm_start and index % 3 > 0 for index in range(len(words))]
     results = solve_in_turn(design, words, warm)
@@ -124,11 +116,11 @@ def _vectors(design: Design, words: Words) -> list[dict[str, Any]]:
     ]
 
 
-def _ending_within(design: Design, words: Words, iterations: int) -> Words:
+def _ending_within(design: Design, words: Words, cycles: int) -> Words:
     """The instances that end so soon from cold, the solved ones first."""
-    cold = solve(replace(design, iteration_limit=min(design.iteration_limit, iterations + 1)), words)
+    cold, ended = solve_within(design, words, cycles)
     order = np.argsort(cold.status != Status.SOLVED, kind="stable")
-    return words[order[cold.iterations[order] <= iterations]]
+    return words[order[ended[order]]]
 
 
 def _distinct_labels(names: Sequence[str]) -> list[str]:

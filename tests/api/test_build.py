@@ -13,9 +13,10 @@ import pytest
 from amaranth_boards.ulx3s import ULX3S_45F_Platform
 from api_support import contents
 
-from almforge import Core, ToolError
-from almforge._report import traces as _traces
+from almforge import ToolError
+from almforge._report import traces
 from almforge._report.page import Page
+from almforge._workbench import Workbench
 from almforge.boards import flow
 from almforge.boards.outputs import FAILED
 from almforge.golden.resources import Resources
@@ -55,8 +56,8 @@ def tools(monkeypatch):
 @pytest.fixture
 def quick(monkeypatch):
     """Leaves out the plots and the IP files, which other tests look at."""
-    monkeypatch.setattr("almforge._build.Page", lambda core: SimpleNamespace(html=lambda *_: "page"))
-    monkeypatch.setattr(Core, "_ip_files", lambda core: {})
+    monkeypatch.setattr("almforge._build.Page", lambda bench: SimpleNamespace(html=lambda *_: "page"))
+    monkeypatch.setattr(Workbench, "ip_files", lambda bench: {})
 
 
 @pytest.fixture
@@ -123,7 +124,7 @@ class _Tags(HTMLParser):
 
 def test_the_page_stands_alone_and_keeps_names_as_text(cart_core, tools, quick, tmp_path):
     report = cart_core.build(tmp_path, board="ulx3s-85f").report | {"name": "<script>{{ 7 * 7 }}</script>"}
-    page, capacity = Page(cart_core), Resources(1000, 10, 10)
+    page, capacity = Page(cart_core._bench), Resources(1000, 10, 10)
     html = page.html(report, capacity)
     tags = _Tags(html).tags
     assert "{{ 7 * 7 }}" in html and not {"script", "link", "a"} & {tag for tag, _ in tags}
@@ -136,15 +137,15 @@ def test_the_page_stands_alone_and_keeps_names_as_text(cart_core, tools, quick, 
 
 
 def test_traces_end_where_the_solves_did(cart_core):
-    trace = _traces.convergence(cart_core._saved, cart_core._surveyed, cart_core._survey)
-    assert trace.iterations[-1] == cart_core._survey.iterations.max()
+    trace = traces.convergence(cart_core._saved, cart_core._bench.thetas, cart_core._bench.survey)
+    assert trace.iterations[-1] == cart_core._bench.survey.iterations.max()
     for residuals, errors in zip(trace.residuals.T, trace.errors.T, strict=True):
         running = residuals[~np.isnan(residuals)]
         assert (running[:-1] > 1).all() and running[-1] <= 1 and errors[len(running) - 1] <= 1
 
 
 def test_plotted_signals_fit_their_formats(cart_core):
-    signals = _traces.signals(cart_core._design, encode(cart_core._design, cart_core._surveyed))
+    signals = cart_core._design.usage(encode(cart_core._design, cart_core._bench.thetas))
     assert {"coefficient", "input", "accumulator", "value", "output"} <= {signal.name for signal in signals}
     assert not any(signal.lengths[signal.format.bits :].any() for signal in signals)
     coefficient = signals[0]

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from almforge._explore import sweep as _sweep
+from almforge._explore import sweep
 from almforge._explore.command import mark_front
 from almforge.boards import flow
 
@@ -42,10 +42,10 @@ def test_a_sweep_in_local_processes(run, cart, tmp_path, monkeypatch):
 
 
 def test_an_interrupted_sweep_resumes(run, cart, searches, in_threads, monkeypatch):
-    started, run_task = [], _sweep.run_task
+    started, run_task = [], sweep.run_task
     first_is_kept = threading.Event()
-    publish = _sweep.publish
-    monkeypatch.setattr(_sweep, "publish", lambda *given: (publish(*given), first_is_kept.set()))
+    publish = sweep.publish
+    monkeypatch.setattr(sweep, "publish", lambda *given: (publish(*given), first_is_kept.set()))
 
     def second_is_interrupted(task):
         started.append(task.options.multipliers)
@@ -54,7 +54,7 @@ def test_an_interrupted_sweep_resumes(run, cart, searches, in_threads, monkeypat
             raise KeyboardInterrupt
         return run_task(task)
 
-    monkeypatch.setattr(_sweep, "run_task", second_is_interrupted)
+    monkeypatch.setattr(sweep, "run_task", second_is_interrupted)
     assert [run("explore", cart, "--sweep", "multipliers=20,30").status for _ in range(2)] == [130, 0]
     assert started == [20, 30, 30]
 

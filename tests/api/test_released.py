@@ -32,3 +32,14 @@ def test_the_report_keeps_its_keys_and_the_design_its_identity(kind):
     then = json.loads((FOLDER / f"{kind}.answers.json").read_text())
     assert report["design_id"] == then["design_id"]
     assert {key: report["core"][key] for key in then["core"]} == then["core"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [(f"{mode}{method}", method) for mode in ("", "certified_") for method in ("admm", "alm", "pgm")]
+    + [("certified_accelerated", "alm")],
+)
+def test_the_report_and_the_summary_name_the_method(kind, method):
+    core = almforge.load_design(FOLDER / f"{kind}.json")
+    assert core.report()["core"]["method"] == method
+    assert method.upper() in str(core).splitlines()[0]

@@ -6,6 +6,7 @@ from amaranth import Module, Mux
 from random_designs import random_design
 
 from almforge.golden.first_order.program import Array
+from almforge.hw.circuits import CIRCUITS
 from almforge.hw.first_order import core_properties
 from almforge.hw.lib.arithmetic import BoxClamp
 from almforge.hw.verilog import core_verilog
@@ -14,17 +15,22 @@ from almforge.sim.sby import Run, Sby
 
 DESIGN = random_design(3, "rows", bits=(10, 10), array=Array(2, 2), warm=True, screened=2)
 DESIGN = replace(DESIGN, iteration_limit=1000)
+CIRCUIT = CIRCUITS[DESIGN.family]
+
+
+def watch(monkeypatch, monitors):
+    monkeypatch.setitem(CIRCUITS, DESIGN.family, replace(CIRCUIT, monitors=monitors))
 
 
 def checked(monkeypatch=None, only=None, *, seconds=600, verilog=None):
     if only:
-        monkeypatch.setattr(formal, "MONITORS", {name: formal.MONITORS[name] for name in only})
+        watch(monkeypatch, {name: CIRCUIT.monitors[name] for name in only})
     found = formal.check_circuit(DESIGN, seconds=seconds, progress=lambda text: None, verilog=verilog)
     return {check.name: check for check in found}
 
 
 def test_every_property_is_proved():
-    assert {name: check.result for name, check in checked().items()} == dict.fromkeys(formal.CLAIMS, "proved")
+    assert {name: check.result for name, check in checked().items()} == dict.fromkeys(CIRCUIT.claims, "proved")
 
 
 def test_a_broken_clamp_is_refuted_as_a_block_and_in_the_core(monkeypatch):
@@ -56,7 +62,7 @@ def test_a_cover_that_is_out_of_reach_spoils_the_proof(monkeypatch):
         return made
 
     monkeypatch.setattr(Sby, "prove", lambda *_: Run("passed"))
-    monkeypatch.setattr(formal, "MONITORS", {"the control": with_impossible_cover})
+    watch(monkeypatch, {"the control": with_impossible_cover})
     assert {(check.result, check.method) for check in checked().values()} == {("unknown", "a cover was not reached")}
 
 

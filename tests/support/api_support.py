@@ -90,7 +90,7 @@ def searches(monkeypatch, tmp_path, cart_core):
         return cart_core._saved.outcome
 
     monkeypatch.setenv("ALMFORGE_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr("almforge.analysis.first_order.fast.search.choose_design", choose_design)
+    monkeypatch.setattr("almforge._store.cache.choose_design", choose_design)
     return calls
 
 

@@ -1,0 +1,43 @@
+"""The circuit of each family of designs, and what is proved about it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from amaranth.lib.wiring import Component
+
+from almforge.golden.interface import Design
+from almforge.hw.first_order import block_properties, core_properties
+from almforge.hw.first_order.core import SolverCore
+from almforge.hw.lib.properties import Monitor
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """Each function takes a design of the family."""
+
+    # It has the ports of `ports.core_ports`, and drives the wires that the design's `channels` name.
+    core: Callable[[Any], Component]
+    # By what they watch.
+    monitors: Mapping[str, Callable[[Any], Monitor]]
+    # By check: the text of each, and the bounds of those that apply to the design.
+    claims: Mapping[str, str]
+    bounds: Callable[[Any], dict[str, int]]
+
+
+CIRCUITS = {
+    "first-order": Circuit(
+        core=SolverCore,
+        monitors={
+            "the control": core_properties.control_monitor,
+            "the boxes": core_properties.box_monitor,
+            "the blocks": block_properties.block_monitor,
+        },
+        claims=block_properties.CLAIMS | core_properties.CLAIMS,
+        bounds=lambda design: block_properties.block_bits(design) | core_properties.core_bounds(design),
+    ),
+}
+
+
+def core_component(design: Design) -> Component:
+    return CIRCUITS[design.family].core(design)
