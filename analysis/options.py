@@ -30,7 +30,7 @@ class Options:
     device: Device | None = None
     # Forces the length of coefficients and operands.
     word_bits: int | None = None
-    # Keeps every row in the loop that is not proved idle, so that none is only watched.
+    # Keeps every row in the loop that is not proved idle, so that none is only screened.
     all_rows: bool = False
     method: Method | None = None
     # For certified mode: an assumed bound on the 2-norm of the hard rows' optimal multipliers, or the papers' estimate.

@@ -119,7 +119,7 @@ def shortest_words(study: Study, accuracy: float, *, exact_data: bool) -> Fit:
     target, fits = study.target(Options(accuracy=accuracy)), []
     for penalty, share in SETTINGS:
         with suppress(Unproved):
-            layout = study.box_layouts(target).layout("alm", penalty, momentum=False, outer_share=share)
+            layout = study.alm_layouts(target).layout("alm", penalty, momentum=False, outer_share=share)
             fits.append(shortest_fit(study, layout, target, 40, exact_data=exact_data))
     return min(fits, key=lambda one: one.design.formats.operand.bits)
 
@@ -180,7 +180,7 @@ def ball() -> bool:
         )
         target, found_counts = study.target(Options(accuracy=BALL_ACCURACY)), []
         for method in methods:
-            layout = study.box_layouts(target).layout(method, BALL_PENALTY, momentum=True)
+            layout = study.alm_layouts(target).layout(method, BALL_PENALTY, momentum=True)
             found = fit(study.problem, layout, target, BALL_BITS, BALL_BITS)
             averages = Averages(form, optima, found, BALL_ACCURACY)
             with suppress(Reached):

@@ -1,6 +1,6 @@
-"""Whitened coordinates: x = Tz with Tᵀ(P + CᵀρC)T = I, where C holds the rows and the variables' bounds.
+"""ADMM: the ALM whose inner problem, for the slacks in hand, is solved exactly by a stored inverse.
 
-One gradient step then solves the inner problem for the slacks in hand, and the ALM is ADMM. With s = slack − λ ÷ ρ,
+C holds the rows and the variables' bounds. With s = slack − λ ÷ ρ,
 
     x  = (P + CᵀρC)⁻¹ (Cᵀρ(s − offset) − q)
     v⁺ = α(Cx + offset) + (1 − α)s + (2 − α)λ ÷ ρ
@@ -60,17 +60,17 @@ class Admm:
         self._row_count = len(every.A)
         self.strictly_convex = is_definite(form.P)
         C = self.rows.A
-        metric = form.P if self.strictly_convex else form.P + _force_per_length(form, optima) * C.T @ C
+        metric = form.P if self.strictly_convex else form.P + _multiplier_per_length(form, optima) * C.T @ C
         compliance = np.einsum("ij,ji->i", C, _solve(metric, C.T))
         self.natural = 1 / np.where(compliance > 0, compliance, compliance.max() or 1.0)
 
     def plan(self, settings: AdmmSettings) -> Plan:
         form, rows = self.form, self.rows
         rho, alpha, size = self.natural * settings.penalties, 2 - 2.0**-settings.carry_shift, len(rows.A)
-        pull = rows.A.T * rho
-        inverse = _solve(form.P + pull @ rows.A, np.eye(len(form.P)))
+        Ct_rho = rows.A.T * rho
+        inverse = _solve(form.P + Ct_rho @ rows.A, np.eye(len(form.P)))
         s, offset = Linear.operands(ROWS, size), Linear.of(rows.offset)
-        x = ((s + offset.times(-1)).mapped(pull) + Linear.of(form.q).times(-1)).mapped(inverse)
+        x = ((s + offset.times(-1)).mapped(Ct_rho) + Linear.of(form.q).times(-1)).mapped(inverse)
 
         builder = FloatDesignBuilder(form)
         builder.add_rows(Kind.ADMM_ROW, rows, rho, settings.carry_shift)
@@ -100,7 +100,7 @@ class Admm:
             "cold_start": str(settings.start),
         }
         lengths = 1 / np.sqrt(self.natural)
-        effect = Effect(pull / alpha, limits, lengths, settings.exit_shape)
+        effect = Effect(Ct_rho / alpha, limits, lengths, settings.exit_shape)
         plan = Plan(form, float_design, x, {ROWS: effect}, lengths / settings.penalties, method)
         if settings.exit_level is None:
             return plan
@@ -115,8 +115,8 @@ class Admm:
 
     def response(self, settings: AdmmSettings) -> Floats:
         """How the rows' values follow s."""
-        pull = self.rows.A.T * self.natural * settings.penalties
-        return self.rows.A @ _solve(self.form.P + pull @ self.rows.A, pull)
+        Ct_rho = self.rows.A.T * self.natural * settings.penalties
+        return self.rows.A @ _solve(self.form.P + Ct_rho @ self.rows.A, Ct_rho)
 
     def _cold(self, start: ColdStart) -> Linear:
         if start is ColdStart.ORIGIN:
@@ -136,13 +136,13 @@ class Admm:
             {name if name == ROWS else PREVIOUS_INPUT: part for name, part in now.matrices.items()}, now.base
         )
         multipliers = (slacks + Linear.operands(ROWS, size).times(-1)).times(rho)
-        shift, force_shift = shifts(self._scaled, self.members, warm)
-        forces = multipliers.mapped(force_shift)
+        shift, multiplier_shift = shifts(self._scaled, self.members, warm)
+        shifted = multipliers.mapped(multiplier_shift)
         if warm.from_multipliers and self.strictly_convex:
-            slacks = self._rows_at_least(Linear.of(self.form.q) + forces.mapped(self.rows.A.T))
+            slacks = self._rows_at_least(Linear.of(self.form.q) + shifted.mapped(self.rows.A.T))
         else:
             slacks = slacks.mapped(shift)
-        return slacks + forces.times(1 / rho)
+        return slacks + shifted.times(1 / rho)
 
 
 def _solve(matrix: Floats, right: Floats) -> Floats:
@@ -154,7 +154,7 @@ def _solve(matrix: Floats, right: Floats) -> Floats:
     )
 
 
-def _force_per_length(form: StandardForm, optima: Optima) -> float:
+def _multiplier_per_length(form: StandardForm, optima: Optima) -> float:
     """A penalty that balances the multipliers against x, where P is too flat to give one."""
-    force, length = np.linalg.norm(optima.multipliers, axis=1).mean(), np.linalg.norm(optima.x, axis=1).mean()
-    return float(force / length) if min(force, length) > 1e-8 else 1.0
+    multiplier, length = np.linalg.norm(optima.multipliers, axis=1).mean(), np.linalg.norm(optima.x, axis=1).mean()
+    return float(multiplier / length) if min(multiplier, length) > 1e-8 else 1.0

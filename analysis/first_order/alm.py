@@ -1,9 +1,9 @@
-"""Box coordinates, the papers' form: only a diagonal scaling, so that the variables' bounds stay a clamp.
+"""ALM with PGM, the papers' form: only a diagonal scaling, so that the variables' bounds stay a clamp.
 
-An iteration forms each row's force at y, then takes one proximal gradient step on the augmented Lagrangian:
+An iteration forms each row's multiplier estimate μ at y, then takes one projected gradient step:
 
-    force = Π_D[v − clip(v)],  v = Ay + offset + λ ÷ ρ
-    x⁺ = clamp(y − step × (Py + q + Aᵀρ force + Aᵀ weight g′(Ay + offset))),   y⁺ = x⁺ + β(x⁺ − x)
+    μ = Π_D[v − clip(v)],  v = Ay + offset + λ ÷ ρ
+    x⁺ = clamp(y − step × (Py + q + Aᵀρ μ + Aᵀ weight g′(Ay + offset))),   y⁺ = x⁺ + β(x⁺ − x)
 
 No matrix is inverted, so entries of P and A can be run-time inputs, and the cost need not be quadratic.
 """
@@ -40,7 +40,7 @@ class AlmSettings:
 
 
 @dataclass(frozen=True, eq=False)
-class _Forces:
+class _RowBlock:
     """A block of rows: its value is gain × (Ay + offset) + shift, and its gradient is Aᵀ(strength × operand)."""
 
     name: str
@@ -96,12 +96,12 @@ class Alm:
         variables = Block(VARIABLES, Kind.VARIABLE, n, momentum=settings.momentum, momentum_shift=MOMENTUM_SHIFT)
         builder.add(variables, form.x_min, form.x_max)
 
-        forces, phases = self._add_forces(builder, rho)
+        row_blocks, phases = self._add_row_blocks(builder, rho)
         gradient = y.mapped(form.P) + Linear.of(form.q)
-        for block in forces:
+        for block in row_blocks:
             gradient += Linear({block.name: form.rows.A[block.members].T * block.strength}, np.zeros(n))
         phases.append(builder.step(VARIABLES, y + gradient.times(-step)))
-        entries = self._take_entries(phases, forces, step)
+        entries = self._take_entries(phases, row_blocks, step)
 
         loop = tuple(stage for stage in (tuple(phases[:-1]), (phases[-1],)) if stage)
         float_design = builder.finish(y, loop, self._cold(builder, settings), entries)
@@ -122,27 +122,27 @@ class Alm:
             table_effects={name: self._table_effect(members) for name, (members, _) in self.smooth.items()},
         )
 
-    def _add_forces(self, builder: FloatDesignBuilder, rho: Floats) -> tuple[list[_Forces], list[Phase]]:
+    def _add_row_blocks(self, builder: FloatDesignBuilder, rho: Floats) -> tuple[list[_RowBlock], list[Phase]]:
         rows, y = self.form.rows, Linear.operands(VARIABLES, len(self.form.P))
-        forces, phases = [], []
+        row_blocks, phases = [], []
         if len(rho):
             builder.add_rows(Kind.ROW, self.rows, rho)
-            forces.append(_Forces(ROWS, self.members, rho))
+            row_blocks.append(_RowBlock(ROWS, self.members, rho))
             phases.append(builder.step(ROWS, y.mapped(self.rows.A) + Linear.of(self.rows.offset)))
         for name, (members, span) in self.smooth.items():
             builder.add(Block(name, Kind.SMOOTH, len(members), table=float_table(span)))
-            block = _Forces(name, members, rows.weight[members], *knot_map(span))
+            block = _RowBlock(name, members, rows.weight[members], *knot_map(span))
             argument = y.mapped(rows.A[members]) + Linear.of(rows.offset[members])
-            forces.append(block)
+            row_blocks.append(block)
             phases.append(
                 builder.step(name, argument.times(block.gain) + Linear({}, np.full(len(members), block.shift)))
             )
-        return forces, phases
+        return row_blocks, phases
 
-    def _take_entries(self, phases: list[Phase], forces: list[_Forces], step: Floats) -> tuple[InputWord, ...]:
+    def _take_entries(self, phases: list[Phase], row_blocks: list[_RowBlock], step: Floats) -> tuple[InputWord, ...]:
         """An input word for each coefficient that a run-time entry decides, which leaves 0 in the phase's matrix."""
         by_block = {phase.block: phase for phase in phases}
-        homes = {int(row): (block, k) for block in forces for k, row in enumerate(block.members)}
+        homes = {int(row): (block, k) for block in row_blocks for k, row in enumerate(block.members)}
         words = []
         for entry in self.form.entries:
             if entry.matrix == "P":
@@ -172,8 +172,8 @@ class Alm:
     def _warm(self, builder: FloatDesignBuilder, warm: WarmStart, rho: Floats) -> Stage:
         n, m = len(self.form.P), len(self.form.rows.A)
         x = Linear.operands(VARIABLES, n).mapped(shifts(self._scaled, m + np.arange(n), warm)[0])
-        forces = Linear.operands(ROWS, len(rho)).times(rho).mapped(shifts(self._scaled, self.members, warm)[1])
-        return self._starts(builder, x, forces.times(1 / rho))
+        multipliers = Linear.operands(ROWS, len(rho)).times(rho).mapped(shifts(self._scaled, self.members, warm)[1])
+        return self._starts(builder, x, multipliers.times(1 / rho))
 
     def _starts(self, builder: FloatDesignBuilder, x: Linear, multipliers: Linear) -> Stage:
         rows = (builder.phase(Role.START, ROWS, multipliers),) if len(self.members) else ()
@@ -190,5 +190,5 @@ class Alm:
 
     def _table_effect(self, members: Indices) -> Effect:
         n, m = len(self.form.P), len(self.form.rows.A)
-        pull = self._size[members].T * self.form.rows.weight[members]
-        return Effect(pull, np.zeros((m + n, len(members))), np.ones(len(members)))
+        gradient = self._size[members].T * self.form.rows.weight[members]
+        return Effect(gradient, np.zeros((m + n, len(members))), np.ones(len(members)))

@@ -12,7 +12,7 @@ VARIABLES = "variables"
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """A twin's number is center + step × word."""
+    """A floating-point model's number is center + step × word."""
 
     center: Floats
     step: Floats

@@ -1,4 +1,4 @@
-"""Runs a plan's twin, or an integer design, on instances with known optima."""
+"""Runs a plan's floating-point model, or an integer design, on instances with known optima."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ _OVERHEAD = 6000
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A plan's twin, or an integer design made from it with the map from its operands back to the twin's."""
+    """A plan's floating-point model, or an integer design made from it with the map from its operands to floats."""
 
     plan: Plan
     design: FirstOrderDesign
@@ -74,7 +74,7 @@ class Candidate:
 
 
 def drawn_out_iterations(plan: Plan, theta: Floats, cap: int, observe: Observer | None = None) -> Floats:
-    """The twin's iterations on each instance. Past the cap they are extrapolated from the residuals."""
+    """The floating-point model's iterations on each instance. Past the cap they are extrapolated from the residuals."""
     left = np.ones(len(theta))
 
     def follow(iteration: int, machine: Machine) -> None:
@@ -96,7 +96,7 @@ def residual_shares(machine: Machine) -> Floats:
 
 
 def work(design: FirstOrderDesign, iterations: Words | Floats) -> float:
-    """Roughly the seconds that a run of the twin takes. Budgets count this, so that no clock decides a design."""
+    """Roughly the seconds that a run of the model takes. Budgets count this, so that no clock decides a design."""
     steps = [phase for stage in design.loop for phase in stage]
     elements = sum(len(phase.bias) for phase in steps) + len(design.inputs) / 3
     products = sum(matrix.size for phase in steps for matrix in phase.matrices.values())

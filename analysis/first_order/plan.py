@@ -1,4 +1,4 @@
-"""A method applied to a problem, before any word length: the floating-point twin and what is known about it."""
+"""A method applied to a problem, before any word length: the floating-point model and what is known about it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,7 @@ from almforge.golden.formats import Format, Formats
 from almforge.golden.interface import InputWord, OutputWord
 from almforge.problem.form import Affine, Floats, Indices, Rows, StandardForm
 
-# The twin's words are the scaled problem's own numbers, and nothing saturates.
+# The floating-point model's words are the scaled problem's own numbers, and nothing saturates.
 _UNLIMITED = Format(200, 0)
 
 
@@ -59,12 +59,12 @@ class Plan:
     x: Linear
     # By block in the exit test.
     effects: dict[str, Effect]
-    # For the ROWS block: a multiplier of this size in each element pulls on the optimum about equally.
+    # For the ROWS block: a multiplier of this size in each element moves the optimum about equally.
     multiplier_lengths: Floats
     # The settings, in words for a report.
     method: dict[str, str | int | float]
     smooth: dict[str, SmoothRange] = field(default_factory=dict)
-    # By SMOOTH block: what an error in its forces does.
+    # By SMOOTH block: what an error in its derivatives does.
     table_effects: dict[str, Effect] = field(default_factory=dict)
 
     def with_thresholds(self, thresholds: Mapping[str, Floats]) -> "Plan":

@@ -1,4 +1,4 @@
-"""From a twin to integers: each element gets its own center and step, and each phase its own shift."""
+"""From a floating-point model to integers: each element gets its own center and step, and each phase its own shift."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,7 +10,7 @@ import numpy as np
 from almforge.analysis.first_order.blocks import OUTPUTS, Scale
 from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.first_order.ranges import with_proved_formats
-from almforge.analysis.first_order.tables import force_range, integer_table, position_range
+from almforge.analysis.first_order.tables import derivative_range, integer_table, position_range
 from almforge.analysis.words import Span, TooShort
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Block, Kind, Phase, Role
@@ -23,7 +23,7 @@ _WIDEST_VALUE = 62
 
 
 class Quantiser:
-    """`spans` gives, for each block but a SMOOTH one, the twin's operands that the words must hold.
+    """`spans` gives, for each block but a SMOOTH one, the floating-point model's operands that the words must hold.
 
     `table_errors` gives, for each SMOOTH block, the error allowed in g′.
     """
@@ -53,7 +53,7 @@ class Quantiser:
         self._input_reach = self._reach / self._stretch_inputs()
 
     def design(self) -> FirstOrderDesign:
-        """With proved formats. Its array and its iteration limit are still the twin's."""
+        """With proved formats. Its array and its iteration limit are still the floating-point model's."""
         float_design = self._float_design
         phases = {phase: self._phase(phase) for phase in float_design.phases()}
         limits = [phase for phase in float_design.setup if phase.role is not Role.OFFSET]
@@ -109,14 +109,14 @@ class Quantiser:
 
     def _block_scale(self, block: Block, spans: Mapping[str, Span]) -> Scale:
         if block.kind is Kind.SMOOTH:
-            low, high = (np.full(block.size, end) for end in force_range(self._plan.smooth[block.name]))
+            low, high = (np.full(block.size, end) for end in derivative_range(self._plan.smooth[block.name]))
             high = np.maximum(high, low + 1e-12)
         else:
             low, high = spans[block.name]
         if block.kind is Kind.ROW:
             high = np.max([-low, high, self._row_reach(block)], axis=0)
             return self._spanning(-high, high)
-        # A force has no center. Nor may anything that a run-time coefficient multiplies.
+        # A multiplier estimate has no center. Nor may anything that a run-time coefficient multiplies.
         targets = [
             word.target for word in self._float_design.inputs if word.target and word.target.segment == block.name
         ]
@@ -140,7 +140,7 @@ class Quantiser:
         return np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
 
     def _entry_ends(self, index: int) -> Floats:
-        """The twin's coefficient at the two ends of its input's range."""
+        """The floating-point model's coefficient at the two ends of its input's range."""
         word, inputs = self._float_design.inputs[index], self._plan.form.inputs
         return (np.array([inputs.low[word.source], inputs.high[word.source]]) - word.center) / word.step
 
@@ -186,12 +186,12 @@ class Quantiser:
         return np.ceil(bound + 0.01)
 
     def _screen_rounding(self) -> Floats:
-        """That bound for the watched elements of the output block, and 0 for the returned ones."""
+        """That bound for the screened elements of the output block, and 0 for the returned ones."""
         output = self._float_design.output
         return self._rounding(output) * (np.arange(len(output.bias)) >= len(self._float_design.outputs))
 
     def _limit(self, block: Block, role: Role, words: Floats) -> Floats:
-        """A limit beyond the word goes just past its end, where an operand saturates and so pins its element."""
+        """A limit beyond the word goes just past its end, where an operand saturates."""
         if block.kind is Kind.OUTPUT:
             words = np.ceil(words - 1e-6) if role is Role.LOWER else np.floor(words + 1e-6)
         return np.clip(words, self._operand.smallest, -self._operand.smallest)

@@ -16,7 +16,7 @@ _MOST_INDEX_BITS = 13
 def smooth_range(form: StandardForm, curve_index: int, optima: Optima) -> SmoothRange:
     """The arguments seen at the optima, widened, but never nearer the edge of the domain than half their distance.
 
-    Outside it the force is held, which keeps the cost convex; a solve that ends there is not `solved`.
+    Outside it g′ is held, which keeps the cost convex; a solve that ends there is not `solved`.
     """
     members, curve = form.rows.curve == curve_index, form.curves[curve_index]
     offsets = form.rows.offset[members].at(optima.theta)
@@ -26,7 +26,7 @@ def smooth_range(form: StandardForm, curve_index: int, optima: Optima) -> Smooth
     # Run-time matrices can move the arguments far from any sample's.
     margin *= 4 if form.entries else 1
     reach_low, reach_high = _reach(form)
-    # A little past what can be reached, so that rounding never pins an element that rests there.
+    # A little past what can be reached, so that rounding never saturates an element that rests there.
     wide_low = max(low - margin, reach_low[members].min() - margin / 64, (low + curve.domain_min) / 2)
     return SmoothRange(curve, wide_low, min(high + margin, reach_high[members].max() + margin / 64))
 
@@ -43,7 +43,7 @@ def _reach(form: StandardForm) -> tuple[Floats, Floats]:
 
 
 def knot_map(span: SmoothRange) -> tuple[float, float]:
-    """The gain and the shift that turn an argument into a position in the twin's table."""
+    """The gain and the shift that turn an argument into a position in the floating-point model's table."""
     gain = _FLOAT_SEGMENTS / (span.high - span.low)
     return gain, -span.low * gain
 
@@ -52,7 +52,7 @@ def float_table(span: SmoothRange) -> Table:
     return Table(_derivatives(span, _FLOAT_SEGMENTS), 0, 0)
 
 
-def force_range(span: SmoothRange) -> tuple[float, float]:
+def derivative_range(span: SmoothRange) -> tuple[float, float]:
     """g′ is monotone, so its ends bound it."""
     low, high = _derivatives(span, 1)
     return float(low), float(high)

@@ -62,8 +62,8 @@ def well_scaled(form: StandardForm) -> Scaled:
         size = float(np.abs(pilots.x).max(initial=0))
         if size < 1e-7 or 0.3 < size < 3:
             break
-        forces = (pilots.x @ scaled.form.P, scaled.form.q.at(pilots.theta), pilots.multipliers)
-        scaled = resized(scaled, size, max(float(np.abs(force).max()) for force in forces) or 1.0)
+        gradients = (pilots.x @ scaled.form.P, scaled.form.q.at(pilots.theta), pilots.multipliers)
+        scaled = resized(scaled, size, max(float(np.abs(one).max()) for one in gradients) or 1.0)
     return scaled
 
 
@@ -100,20 +100,20 @@ def quadratic_cost(form: StandardForm, theta: Floats, x: Floats) -> float:
     return float(x @ P @ x / 2 + form.q.at(theta) @ x + form.constant + rows.weight[soft] @ excess[soft])
 
 
-def curve_forces(form: StandardForm, values: Floats) -> Floats:
+def curve_slopes(form: StandardForm, values: Floats) -> Floats:
     """weight × g′ at the rows' values, and 0 for rows with no curve."""
-    forces = np.zeros_like(values)
+    duals = np.zeros_like(values)
     for index, curve in enumerate(form.curves):
         assert curve.derivative is not None
         members = form.rows.curve == index
-        forces[..., members] = form.rows.weight[members] * curve.derivative(values[..., members])
-    return forces
+        duals[..., members] = form.rows.weight[members] * curve.derivative(values[..., members])
+    return duals
 
 
 def curve_stiffness(form: StandardForm, values: Floats) -> Floats:
     """weight × g″, by a difference that stays inside the domain."""
     step = 1e-6 * (np.abs(values) + 1e-3)
-    return np.maximum(curve_forces(form, values + step) - curve_forces(form, values), 0) / step
+    return np.maximum(curve_slopes(form, values + step) - curve_slopes(form, values), 0) / step
 
 
 def new_solver(P: Floats, q: Floats, A: Floats, b: Floats, equalities: int) -> clarabel.DefaultSolver:
@@ -142,8 +142,8 @@ class _Instance:
     lower: Floats
     upper: Floats
 
-    def gradient(self, x: Floats, forces: Floats) -> Floats:
-        return self.P @ x + self.q + self.C.T @ forces
+    def gradient(self, x: Floats, duals: Floats) -> Floats:
+        return self.P @ x + self.q + self.C.T @ duals
 
 
 _Solution = tuple[Floats, Floats, Flags]
@@ -177,15 +177,15 @@ class _Solver:
                 return None
             x = solution[0]
             values = A @ x + offset
-            forces = curve_forces(self.form, values)
+            duals = curve_slopes(self.form, values)
             bend = (A.T * curve_stiffness(self.form, values)) @ A + _EXACT * np.eye(n)
-            model = vars(instance) | {"P": instance.P + bend, "q": instance.q + A.T @ forces - bend @ x}
+            model = vars(instance) | {"P": instance.P + bend, "q": instance.q + A.T @ duals - bend @ x}
             solution = self._quadratic(_Instance(**model))
             if solution is None:
                 return None
             step = solution[0] - x
             if np.abs(step).max() < 1e-7 * max(1e-3, np.abs(x).max()):
-                solution[1][: len(A)] += forces
+                solution[1][: len(A)] += duals
                 return solution
             solution = (x + self._step_length(instance, offset, x, step) * step, *solution[1:])
         return None
@@ -200,7 +200,7 @@ class _Solver:
 
         def slope(length: float) -> float:
             point, A = x + length * step, instance.C[: len(offset)]
-            return float(step @ (instance.P @ point + instance.q + A.T @ curve_forces(self.form, A @ point + offset)))
+            return float(step @ (instance.P @ point + instance.q + A.T @ curve_slopes(self.form, A @ point + offset)))
 
         length = 1.0
         while length > 1e-6:
@@ -245,32 +245,32 @@ class _Solver:
         multipliers = np.bincount(members, np.array(solution.z[: len(members)]) * sign, len(soft)).astype(float)
         values = instance.C @ x
         distance = np.minimum(np.abs(values - instance.lower), np.abs(values - instance.upper))
-        force = np.minimum(np.abs(multipliers), np.where(soft, self.rows.weight - np.abs(multipliers), np.inf))
+        slack_dual = np.minimum(np.abs(multipliers), np.where(soft, self.rows.weight - np.abs(multipliers), np.inf))
         sizes = np.abs(x).max() + 1e-9, np.abs(instance.q).max() + np.abs(instance.P @ x).max() + 1e-9
-        return x, multipliers, equal | (force / sizes[1] > distance / sizes[0])
+        return x, multipliers, equal | (slack_dual / sizes[1] > distance / sizes[0])
 
     def _polished(self, instance: _Instance, solution: _Solution) -> _Solution:
         """Newton steps on the active set, which remove the interior point's distance from the limits.
 
         Their result is taken only if it meets the conditions of optimality.
         """
-        x, forces, active = solution
+        x, duals, active = solution
         weight, values = self.rows.weight, instance.C @ x
         at_upper = np.abs(values - instance.upper) < np.abs(values - instance.lower)
         broken = self._soft & ~active & ((values > instance.upper) | (values < instance.lower))
-        forces = np.where(broken, np.where(at_upper, weight, -weight), np.where(active, forces, 0.0))
+        duals = np.where(broken, np.where(at_upper, weight, -weight), np.where(active, duals, 0.0))
         for _ in range(_POLISH_STEPS):
             gaps = (np.where(at_upper, instance.upper, instance.lower) - values)[active]
-            right = np.concatenate([-instance.gradient(x, forces), gaps])
+            right = np.concatenate([-instance.gradient(x, duals), gaps])
             step = np.linalg.solve(kkt_matrix(instance.P, instance.C[active]), right)
             x = x + step[: len(x)]
-            forces[active] += step[len(x) :]
+            duals[active] += step[len(x) :]
             values = instance.C @ x
-            excess = values + forces - np.clip(values + forces, instance.lower, instance.upper)
+            excess = values + duals - np.clip(values + duals, instance.lower, instance.upper)
             updated = np.clip(excess, -weight, weight)
-            if max(np.abs(updated - forces).max(), np.abs(instance.gradient(x, forces)).max()) < _EXACT * 1e-2:
-                return x, forces, active
-            forces, at_upper = updated, excess > 0
+            if max(np.abs(updated - duals).max(), np.abs(instance.gradient(x, duals)).max()) < _EXACT * 1e-2:
+                return x, duals, active
+            duals, at_upper = updated, excess > 0
             active = ((excess != 0) | (instance.upper - instance.lower < _EQUAL)) & (updated == excess)
         return solution
 

@@ -144,7 +144,7 @@ def _evened(form: StandardForm, A: Floats, q: Floats, variables: Floats, rows: F
 
 
 def _solution_size(form: StandardForm, variables: Floats, rows: Floats, q: Floats) -> float:
-    """A guess at ‖x*‖∞: how far the limits push x from zero, or the cost pulls it inside its box."""
+    """A guess at ‖x*‖∞: how far the limits push x from zero, or the cost draws it inside its box."""
     low, high = form.inputs.low, form.inputs.high
     stack, scale = all_rows(form), np.concatenate([rows * form.rows.A.any(axis=1), 1 / variables])
     offset_low, offset_high = stack.offset.span(low, high)

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from almforge.analysis.options import DEFAULT_TOLERANCE, Options
-from almforge.analysis.reference.optima import Optima, curve_forces, is_strictly_convex, quadratic_cost
+from almforge.analysis.reference.optima import Optima, curve_slopes, is_strictly_convex, quadratic_cost
 from almforge.analysis.reference.scaling import Scaled, limit_size, matrix_limits
 from almforge.problem.form import Affine, Floats, Rows, StandardForm
 from almforge.problem.reduction import RESIDUE
@@ -183,6 +183,6 @@ def _shortfall(form: StandardForm, theta: Floats, best: Floats, x: Floats) -> tu
     cost = quadratic_cost(form, theta, x)
     if form.curves:
         change = A @ (x - best)
-        cost += float(_WEIGHTS / 2 @ curve_forces(form, values - (1 + _NODES[:, None]) / 2 * change) @ change)
+        cost += float(_WEIGHTS / 2 @ curve_slopes(form, values - (1 + _NODES[:, None]) / 2 * change) @ change)
     excess = np.abs(values - np.clip(values, rows.lower.at(theta), rows.upper.at(theta)))
     return cost, excess * np.isinf(rows.weight)

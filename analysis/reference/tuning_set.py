@@ -45,9 +45,9 @@ class TuningSet:
 
         They are states from which an unstable plant cannot be saved, and the like.
         """
-        pulls = np.abs(optima.multipliers * optima.active).max(axis=1)
-        usual = np.quantile(pulls[pulls > 0], 0.75) if pulls.any() else 0.0
-        extreme = (pulls > max(_EXTREME * usual, np.quantile(pulls, 0.97))) & (np.arange(len(pulls)) >= given)
+        duals = np.abs(optima.multipliers * optima.active).max(axis=1)
+        usual = np.quantile(duals[duals > 0], 0.75) if duals.any() else 0.0
+        extreme = (duals > max(_EXTREME * usual, np.quantile(duals, 0.97))) & (np.arange(len(duals)) >= given)
         ordered = optima[~extreme] + optima[extreme]
         return cls(goal, ordered, given, int((~extreme).sum()), options, sensitivity(goal, optima))
 
@@ -62,10 +62,10 @@ class TuningSet:
         errors = self.errors + sensitivity(self.goal, hard)
         return replace(self, optima=self.optima + hard, errors=errors, caution=2 * self.caution)
 
-    def owed(self, badness: Floats, share: float) -> Flags:
-        """The drawn instances, but for those among the worst `share` that lie at the edge of feasibility."""
+    def owed(self, badness: Floats) -> Flags:
+        """The drawn instances, but for those in the tail that lie at the edge of feasibility."""
         owed = np.arange(len(badness)) < self.drawn
-        worst = np.argsort(-badness[: self.drawn], kind="stable")[: int(share * self.drawn)]
+        worst = np.argsort(-badness[: self.drawn], kind="stable")[: int(TAIL * self.drawn)]
         owed[worst] = ~self.at_edge(worst)
         return owed
 

@@ -11,14 +11,14 @@ from almforge.analysis.smt.prover import Prover, Undecided
 from almforge.analysis.smt.sizes import SIZES, Sizes, with_multipliers
 from almforge.analysis.smt.steps import StateSpace
 from almforge.golden.checks import Check
-from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.first_order.program import Program
 from almforge.golden.formats import Words
 
 FORMATS = {f"overflow_{name}": name for name in overflow.CLAIMS}
 _BOX = "multiplier_box"
 
 
-def left_out(design: FirstOrderDesign) -> dict[str, str]:
+def left_out(design: Program) -> dict[str, str]:
     """The checks that do not apply to a design, each with the reason."""
     reasons = {name: "the core has no exit test" for name, size in SIZES.items() if not size.blocks(design)}
     if "momentum_error" in reasons:
@@ -29,7 +29,7 @@ def left_out(design: FirstOrderDesign) -> dict[str, str]:
 
 
 def check_arithmetic(
-    design: FirstOrderDesign, words: Words, bounds: Mapping[str, float], *, seconds: float, progress: Progress
+    design: Program, words: Words, bounds: Mapping[str, float], *, seconds: float, progress: Progress
 ) -> list[Check]:
     """`bounds` replace the design's own, by name. `words` are inputs of real solves. `seconds` limits each query."""
     checks, skipped = [], left_out(design)

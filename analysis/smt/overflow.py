@@ -11,9 +11,8 @@ from almforge.analysis.smt import smt
 from almforge.analysis.smt.prover import Prover, Undecided
 from almforge.analysis.smt.steps import Part, StateSpace, described, run, state_of
 from almforge.golden.checks import Check
-from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
-from almforge.golden.first_order.program import INPUT
+from almforge.golden.first_order.program import INPUT, Program
 from almforge.golden.first_order.vetting import CHECKED_FORMATS, unchecked
 from almforge.golden.formats import Format, FormatOverflow, Words
 from almforge.golden.symbolic import terms
@@ -87,7 +86,7 @@ def _signals(space: StateSpace, name: str) -> dict[Formula, Part]:
     return signals
 
 
-def _constants(design: FirstOrderDesign, name: str) -> Iterator[tuple[str, Words]]:
+def _constants(design: Program, name: str) -> Iterator[tuple[str, Words]]:
     """What the circuit stores or receives in a format. A host may send one step beyond an input's range."""
     for word in design.inputs:
         if name == ("operand" if word.target is None else "coefficient"):

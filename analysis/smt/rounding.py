@@ -20,9 +20,8 @@ from almforge.analysis.smt.steps import (
     iterate_exactly,
     without_rounding,
 )
-from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
-from almforge.golden.first_order.program import Block, Kind, Phase
+from almforge.golden.first_order.program import Block, Kind, Phase, Program
 from almforge.golden.formats import Words
 from almforge.golden.symbolic import terms
 from almforge.golden.symbolic.machine import Symbols
@@ -32,7 +31,7 @@ HALF = Fraction(1, 2)
 _SLACK = 0.02
 
 
-def value_roundings(design: FirstOrderDesign) -> dict[str, list[Fraction]]:
+def value_roundings(design: Program) -> dict[str, list[Fraction]]:
     """By block of the loop: the most that each element's own rounding moves its value."""
     roundings = {}
     for phase in (phase for stage in design.loop for phase in stage):
@@ -46,7 +45,7 @@ def value_roundings(design: FirstOrderDesign) -> dict[str, list[Fraction]]:
 
 
 def results(machine: Machine, block: Block) -> dict[str, Words]:
-    """What an iteration has made of a block. Its `iterate` is x⁺, or in whitened coordinates slack + λ ÷ ρ."""
+    """What an iteration has made of a block. Its `iterate` is x⁺, or in ADMM slack + λ ÷ ρ."""
     assert machine.verdict is not None
     state = machine.state[block.name]
     found = {
@@ -90,7 +89,7 @@ def prove_errors(space: StateSpace, prover: Prover) -> Errors:
     return errors
 
 
-def drift(design: FirstOrderDesign, phase: Phase, earlier: Errors) -> list[Fraction]:
+def drift(design: Program, phase: Phase, earlier: Errors) -> list[Fraction]:
     """Σ |coefficient| × the operand's error, over the operands that earlier stages have written."""
     total = np.full(len(phase.bias), Fraction(0), dtype=object)
     for segment in phase.matrices.keys() & earlier.bounds.keys():
@@ -101,7 +100,7 @@ def drift(design: FirstOrderDesign, phase: Phase, earlier: Errors) -> list[Fract
     return list(total)
 
 
-def largest_coefficients(design: FirstOrderDesign, phase: Phase, segment: str) -> Words:
+def largest_coefficients(design: Program, phase: Phase, segment: str) -> Words:
     sizes = np.abs(phase.matrices[segment]).astype(object)
     for index, target in design.targets(phase):
         if target.segment == segment:

@@ -19,9 +19,8 @@ from almforge.analysis.smt.rounding import Errors, prove_errors, results
 from almforge.analysis.smt.steps import Part, State, StateSpace, as_words, both_iterations, described
 from almforge.analysis.smt.witnesses import chosen, climb, reached_states
 from almforge.golden.checks import Check
-from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
-from almforge.golden.first_order.program import Block, Kind
+from almforge.golden.first_order.program import Block, Kind, Program
 from almforge.golden.formats import Words
 from almforge.golden.symbolic import terms
 from almforge.golden.symbolic.machine import Symbols
@@ -36,7 +35,7 @@ class Size:
     claim: str
     # A name in `rounding.results`, and the blocks that it is taken from.
     result: str
-    blocks: Callable[[FirstOrderDesign], list[Block]]
+    blocks: Callable[[Program], list[Block]]
     # The vector is rounded × the golden result + exact × the result in exact arithmetic.
     rounded: int = 1
     exact: int = -1
@@ -47,7 +46,7 @@ class Size:
     def sign(self) -> int:
         return -1 if self.passed is False else 1
 
-    def measure(self, design: FirstOrderDesign, rounded: Machine, float_design: Machine) -> tuple[Words, Words]:
+    def measure(self, design: Program, rounded: Machine, float_design: Machine) -> tuple[Words, Words]:
         """For each instance: the square of the size in last bits, and whether the claim is about it."""
         assert rounded.verdict is not None
         vector = np.hstack(
@@ -67,21 +66,21 @@ def _is_judged(machine: Machine) -> Words:
     return machine.outer_count != (machine.design.outer_limit or -1)
 
 
-def _iterates(design: FirstOrderDesign) -> list[Block]:
-    """In whitened coordinates the rows are the whole state, and x is only on the way to them."""
+def _iterates(design: Program) -> list[Block]:
+    """In ADMM the rows are the whole state, and x is only on the way to them."""
     kind = Kind.ADMM_ROW if any(block.kind is Kind.ADMM_ROW for block in design.blocks) else Kind.VARIABLE
     return [block for block in design.blocks if block.kind is kind]
 
 
-def _with_momentum(design: FirstOrderDesign) -> list[Block]:
+def _with_momentum(design: Program) -> list[Block]:
     return [block for block in design.blocks if block.momentum]
 
 
-def with_multipliers(design: FirstOrderDesign) -> list[Block]:
+def with_multipliers(design: Program) -> list[Block]:
     return [block for block in design.blocks if block.multiplier_min is not None]
 
 
-def _tested(design: FirstOrderDesign) -> list[Block]:
+def _tested(design: Program) -> list[Block]:
     return [block for block in design.blocks if block.threshold is not None]
 
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from almforge.analysis.smt.prover import Undecided
 from almforge.golden.first_order.arithmetic import ExactProduct
-from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.machine import Machine
-from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Kind, Phase, Role
+from almforge.golden.first_order.program import INPUT, PREVIOUS_INPUT, Kind, Phase, Program, Role
 from almforge.golden.first_order.vetting import CHECKED_FORMATS, UNLIMITED_BITS, unchecked
 from almforge.golden.formats import Format, Words
 from almforge.golden.symbolic import terms
@@ -38,7 +37,7 @@ class Part(StrEnum):
     OUTPUT = "output"
 
 
-def parts(design: FirstOrderDesign) -> list[Part]:
+def parts(design: Program) -> list[Part]:
     return [part for part in Part if part is not Part.WARM_START or design.warm_start]
 
 
@@ -72,19 +71,19 @@ def state_of(machine: Machine) -> State:
     return state | {INPUT: machine.inputs, PREVIOUS_INPUT: machine.operands[INPUT]}
 
 
-def without_rounding(design: FirstOrderDesign) -> FirstOrderDesign:
-    """The model takes a design whose output bias is a float for a twin."""
+def without_rounding(design: Program) -> Program:
+    """The model takes a design whose output bias is a float for a floating-point model."""
     return replace(design, output=replace(design.output, bias=design.output.bias.astype(np.float64)))
 
 
 def iterate_exactly(rounded: Machine, state: State, float_design: Machine) -> Machine:
-    """Runs the iteration in `twin`, from the same state and the same results of the setup as in `rounded`."""
+    """Runs the iteration in `float_design`, from the same state and the same results of the setup as in `rounded`."""
     for phase in rounded.design.setup:
         float_design.state[phase.block][phase.role] = rounded.state[phase.block][phase.role]
     return run(float_design, Part.ITERATION, {key: array.astype(np.float64) for key, array in state.items()})
 
 
-def both_iterations(design: FirstOrderDesign, state: State) -> tuple[Machine, Machine]:
+def both_iterations(design: Program, state: State) -> tuple[Machine, Machine]:
     """The golden iteration, and the one that never rounds: exact on symbols, and to float64's precision on arrays."""
     if isinstance(state[INPUT], Symbols):
         rounded: Machine = SymbolicMachine(design, state[INPUT])
@@ -119,7 +118,7 @@ class _SymbolicProduct(ExactProduct):
 class SymbolicMachine(Machine):
     """The golden machine on symbols."""
 
-    def __init__(self, design: FirstOrderDesign, words: Words) -> None:
+    def __init__(self, design: Program, words: Words) -> None:
         self.recorders = {name: _Recorder(UNLIMITED_BITS, 0) for name in CHECKED_FORMATS}
         # By block: the operands that its STEP read.
         self.read: dict[str, dict[str, Words]] = {}
@@ -147,7 +146,7 @@ class StateSpace:
     over what any step can leave there, so by induction a whole solve stays inside.
     """
 
-    def __init__(self, design: FirstOrderDesign) -> None:
+    def __init__(self, design: Program) -> None:
         self.design = design
         largest = design.formats.operand.largest
         low, high = [word.low for word in design.inputs], [word.high for word in design.inputs]
@@ -186,7 +185,7 @@ class StateSpace:
         return machine
 
 
-def described(design: FirstOrderDesign, part: Part, state: State) -> dict[str, Any]:
+def described(design: Program, part: Part, state: State) -> dict[str, Any]:
     """A batch of one as JSON data, without the words that the part does not read."""
     unread = {PREVIOUS_INPUT} if part is not Part.WARM_START else set()
     unread |= {OUTER_STEP} if part is not Part.ITERATION or design.inner_limit <= 1 else set()

@@ -12,6 +12,7 @@ from almforge.analysis.first_order.blocks import SmoothRange
 from almforge.analysis.first_order.candidate import Candidate
 from almforge.analysis.first_order.fast import search
 from almforge.analysis.first_order.fast.contraction import implied_error
+from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.tables import integer_table, table_error
 from almforge.analysis.options import Options
 from almforge.analysis.reference import check as checking
@@ -64,8 +65,8 @@ PROBLEMS = {
 def _fewer_samples(monkeypatch):
     monkeypatch.setattr("almforge.analysis.reference.sampling._MOST", 500)
     monkeypatch.setattr("almforge.analysis.reference.sampling._SECONDS", 1.0)
-    monkeypatch.setattr(search, "_TUNING", 1.0)
-    monkeypatch.setattr(search, "_RIVAL", 0.2)
+    monkeypatch.setitem(vars(SETTINGS), "tuning_work", 1.0)
+    monkeypatch.setitem(vars(SETTINGS), "second_method_work", 0.2)
 
 
 def assert_meets_tolerance(core, problem, thetas, solutions):

@@ -6,6 +6,7 @@ from problem_oracle import solve_form
 
 import almforge
 from almforge.analysis.first_order.admm import Admm
+from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.fast.single_instance import fitted_to_one_instance
 from almforge.analysis.options import Options
 from almforge.analysis.reference.optima import well_scaled
@@ -25,7 +26,7 @@ def transport(seed, units=1.0):
 
 @pytest.mark.parametrize("units", [1.0, 10.0 ** np.random.default_rng(0).integers(-2, 3, 30)])
 def test_an_lp_is_solved_by_penalties_fitted_to_it(units, monkeypatch):
-    monkeypatch.setattr("almforge.analysis.first_order.fast.tuning._FIRST_CAP", 5)
+    monkeypatch.setitem(vars(SETTINGS), "first_cap", 5)
     data = transport(0, units)
     problem = almforge.Problem(**data)
     core, (best, least) = almforge.design(problem, cache=False), solve_form(problem._form)[:2]

@@ -1,4 +1,4 @@
-"""What the search does for speed alone: watched rows, refined settings, and limits that move over a wide range."""
+"""What the search does for speed alone: screening, refined settings, and limits that move over a wide range."""
 
 from dataclasses import replace
 
@@ -10,7 +10,8 @@ import almforge
 from almforge.analysis.first_order.admm import Admm, AdmmSettings, ColdStart
 from almforge.analysis.first_order.blocks import ROWS
 from almforge.analysis.first_order.candidate import Candidate, drawn_out_iterations
-from almforge.analysis.first_order.fast import refining, screening, search, tuning
+from almforge.analysis.first_order.fast import refining
+from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.options import Options
 from almforge.analysis.reference.optima import well_scaled
 from almforge.analysis.reference.sampling import Sampler
@@ -24,10 +25,10 @@ CART |= {"x0_min": [-2, -1], "x0_max": [2, 1]}
 @pytest.fixture(autouse=True)
 def _fewer_samples(monkeypatch):
     monkeypatch.setattr("almforge.analysis.reference.sampling._MOST", 400)
-    monkeypatch.setattr(screening, "_FEWEST_DRAWS", 300)
-    monkeypatch.setattr(search, "_TUNING", 0.5)
-    monkeypatch.setattr(search, "_RIVAL", 0.1)
-    monkeypatch.setattr(tuning, "_REFINING", 0.5)
+    monkeypatch.setitem(vars(SETTINGS), "screening_draws", 300)
+    monkeypatch.setitem(vars(SETTINGS), "tuning_work", 0.5)
+    monkeypatch.setitem(vars(SETTINGS), "second_method_work", 0.1)
+    monkeypatch.setitem(vars(SETTINGS), "refining_work", 0.5)
 
 
 def in_a_thin_slab(**more):
@@ -38,7 +39,7 @@ def in_a_thin_slab(**more):
     return almforge.Problem(np.eye(12), A=weights, u=16.499, x_min=low, x_max=high, parameters={"t": pull}, **more)
 
 
-def test_a_watched_row_refuses_the_instances_that_need_it(monkeypatch):
+def test_a_screened_constraint_refuses_the_instances_that_need_it(monkeypatch):
     monkeypatch.setattr("almforge.analysis.reference.sampling.draw", lambda form, count, seed: _even(form, count, seed))
     problem, corner = in_a_thin_slab(), np.ones(12)
     core = almforge.design(problem, cache=False)
@@ -61,7 +62,7 @@ def _even(form, count, seed):
 
 
 @pytest.mark.parametrize("warm", [False, True])
-def test_a_state_that_breaks_only_watched_rows_is_not_solved(warm):
+def test_a_state_that_breaks_only_screened_constraints_is_not_solved(warm):
     # Near the wall the controller brakes as hard as it can anyway, so the wall is either idle or out of reach.
     plant = CART | {"Q": [100, 1], "R": 0.01, "u_min": -0.3, "u_max": 0.3, "x0_min": [-2, 0], "x0_max": [2, 0.5]}
     problem = almforge.MPC(**plant, x_min=[-9, -np.inf], x_max=[2, np.inf])
@@ -73,7 +74,7 @@ def test_a_state_that_breaks_only_watched_rows_is_not_solved(warm):
     assert [one.solved for one in core.solve_many(states, warm=warm)] == feasible
 
 
-def test_a_row_that_no_move_reaches_can_be_watched():
+def test_a_row_that_no_move_reaches_can_be_screened():
     # The first position follows from x0 alone.
     walls = {"x_min": [-1, -5], "x_max": [1, 5], "x0_min": -1, "x0_max": 1, "u_min": -0.5, "u_max": 0.5}
     core = almforge.design(almforge.MPC([[1, 0.1], [0, 1]], [[0], [0.1]], Q=1, R=0.1, horizon=3, **walls), cache=False)
@@ -112,7 +113,7 @@ def soft_cart():
 
 def test_the_slopes_of_the_residuals_equal_finite_differences(soft_cart, monkeypatch):
     method, settings, tuning = soft_cart
-    theta = tuning.optima.theta[tuning.optima.active.any(axis=1)][:1].repeat(refining._BATCH, axis=0)
+    theta = tuning.optima.theta[tuning.optima.active.any(axis=1)][:1].repeat(SETTINGS.batch, axis=0)
     descent = refining._Descent(method, settings, tuning)
     levels = descent.plan.thresholds[ROWS]
 

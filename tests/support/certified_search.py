@@ -158,11 +158,11 @@ def trial(seed, method=None, *, most_iterations=3000):
 
 def _layout(study, target, method, rng):
     if method == "admm":
-        whitened = study.admm_layouts(target)
-        layout = whitened.layout(int(rng.choice(whitened.carry_shifts)))
+        admm = study.admm_layouts(target)
+        layout = admm.layout(int(rng.choice(admm.carry_shifts)))
         return layout.with_nearer_start() if rng.random() < 0.5 else layout
     momentum = study.convexity is not None and rng.random() < 0.5
-    return study.box_layouts(target).layout(method, float(rng.choice([4, 32])), momentum=momentum)
+    return study.alm_layouts(target).layout(method, float(rng.choice([4, 32])), momentum=momentum)
 
 
 def _shares(form, design, proof, optima, most_iterations):

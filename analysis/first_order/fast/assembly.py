@@ -7,6 +7,7 @@ import numpy as np
 
 from almforge.analysis.first_order.fast.contraction import implied_error
 from almforge.analysis.first_order.fast.screening import with_screen
+from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.fast.termination import calibrate
 from almforge.analysis.first_order.fast.tuning import Tuned
 from almforge.analysis.first_order.fast.word_lengths import Finished, choose_words, shaped
@@ -16,14 +17,8 @@ from almforge.analysis.options import NoDesign
 from almforge.analysis.reference.check import follow
 from almforge.analysis.reference.sampling import Sampler, chains
 from almforge.analysis.reference.sensitivity import EXIT_SHARE, thresholds
-from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.reference.tuning_set import TuningSet, slow
 from almforge.analysis.words import TooShort
-
-_TABLE_SHARE = 0.1
-# A derived threshold is loose by a wide factor, so it leaves less of the tolerance to rounding.
-_DERIVED_SHARE = 0.95
-# It is used unless it costs more than this factor in latency.
-_DERIVED_COST = 1.15
 
 
 def finish(choice: Tuned[Any], tuning: TuningSet, most_iterations: float = np.inf) -> Finished:
@@ -32,11 +27,11 @@ def finish(choice: Tuned[Any], tuning: TuningSet, most_iterations: float = np.in
     levels = plan.thresholds or thresholds(errors, plan.effects, EXIT_SHARE)
     plan = plan.with_thresholds({name: level / tuning.caution for name, level in levels.items()})
     table_errors = {
-        name: _TABLE_SHARE / len(plan.smooth) / max(errors.gains(effect).sum(axis=1).max(), 1e-9)
+        name: SETTINGS.table_share / len(plan.smooth) / max(errors.gains(effect).sum(axis=1).max(), 1e-9)
         for name, effect in plan.table_effects.items()
     }
     calibrated = calibrate(plan, choice.score, tuning)
-    if np.quantile(calibrated.iterations[: tuning.drawn], 0.985) > most_iterations:
+    if slow(calibrated.iterations[: tuning.drawn]) > most_iterations:
         raise NoDesign("another method is faster")
     sampled = choose_words(calibrated, table_errors, tuning)
     derived = _with_derived_thresholds(plan, tuning)
@@ -46,17 +41,17 @@ def finish(choice: Tuned[Any], tuning: TuningSet, most_iterations: float = np.in
         proved = choose_words(calibrate(derived, choice.score, tuning), table_errors, tuning)
     except NoDesign:
         return sampled
-    return proved if proved.latency <= _DERIVED_COST * sampled.latency else sampled
+    return proved if proved.latency <= SETTINGS.derived_cost * sampled.latency else sampled
 
 
 def _with_derived_thresholds(plan: Plan, tuning: TuningSet) -> Plan | None:
     """Scales the better of the sampled and the even thresholds until the bound holds. None if it already does."""
     implied = implied_error(plan, tuning.goal)
-    if implied is None or implied <= _DERIVED_SHARE:
+    if implied is None or implied <= SETTINGS.derived_share:
         return None
     scaled = []
     for levels in (plan.thresholds, {name: effect.lengths for name, effect in plan.effects.items()}):
-        factor = _DERIVED_SHARE / (implied_error(plan.with_thresholds(levels), tuning.goal) or 1.0)
+        factor = SETTINGS.derived_share / (implied_error(plan.with_thresholds(levels), tuning.goal) or 1.0)
         scaled.append({name: level * factor for name, level in levels.items()})
     return plan.with_thresholds(max(scaled, key=lambda levels: min(level.min() for level in levels.values())))
 

@@ -1,4 +1,4 @@
-"""The working range of each operand. It is sampled, and that is safe: an operand that leaves it pins its element."""
+"""The working range of each operand. It is sampled, and that is safe: a solve that ends beyond it is not `solved`."""
 
 import numpy as np
 
@@ -13,12 +13,9 @@ from almforge.golden.first_order.program import Block, Kind
 from almforge.golden.formats import Words
 from almforge.problem.form import Floats
 
-# The share of the draws that may be left outside the ranges, and only if they are at the edge of feasibility.
-_EXCUSED = 0.002
-
 
 class Extremes:
-    """Follows a run of the twin, and keeps each instance's extreme operands and multipliers."""
+    """Follows a run of the floating-point model, and keeps each instance's extreme operands and multipliers."""
 
     def __init__(self, float_design: FirstOrderDesign, count: int) -> None:
         sizes = {
@@ -45,8 +42,8 @@ class Extremes:
 
     def spans(self, plan: Plan, tuning: TuningSet, solved: Flags, outputs: Floats, headroom: float) -> dict[str, Span]:
         """What the drawn instances reached, times the headroom."""
-        pulls = (self._multipliers / plan.multiplier_lengths).max(axis=1, initial=0) * solved
-        counted, spans = solved & tuning.owed(pulls, _EXCUSED), {}
+        duals = (self._multipliers / plan.multiplier_lengths).max(axis=1, initial=0) * solved
+        counted, spans = solved & tuning.owed(duals), {}
         for name in self._low:
             low, high = self._low[name][counted].min(axis=0), self._high[name][counted].max(axis=0)
             if name == ROWS and tuning.options.all_rows and plan.float_design.block(ROWS).kind is Kind.ADMM_ROW:
@@ -54,7 +51,7 @@ class Extremes:
             radius = (high - low) / 2
             if name == ROWS:
                 # A row that no draw made active still gets room for a usual multiplier.
-                usual = np.quantile(pulls[counted], 0.95) * plan.multiplier_lengths * (tuning.drawn > 1)
+                usual = np.quantile(duals[counted], 0.95) * plan.multiplier_lengths * (tuning.drawn > 1)
                 radius = np.max([radius, 0.85 * self._multipliers[counted].max(axis=0), usual / 2], axis=0)
             lengths = plan.effects[name].lengths if name in plan.effects else np.ones(len(low))
             least = np.maximum(1e-2 * (radius / lengths).max() * lengths, 16 * plan.thresholds.get(name, 1e-9))

@@ -1,4 +1,4 @@
-"""Gradient descent on every row's ρ and exit threshold at once, through the twin's own iterations.
+"""Gradient descent on every row's ρ and exit threshold at once, through the floating-point model's own iterations.
 
 A solve is as slow as its last residual is large against its threshold, and the thresholds are as tight as the largest
 gain demands. The loss is the logarithm of the two together, so no scaling of the thresholds changes it.
@@ -11,21 +11,14 @@ import numpy as np
 from almforge.analysis.first_order.admm import Admm, AdmmSettings
 from almforge.analysis.first_order.blocks import ROWS
 from almforge.analysis.first_order.candidate import Candidate, drawn_out_iterations, work
+from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.reference.optima import Flags
 from almforge.analysis.reference.sensitivity import EXIT_SHARE, SPREAD, thresholds
-from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.reference.tuning_set import TAIL, TuningSet
 from almforge.golden.first_order.machine import Machine
 from almforge.problem.form import Floats, Indices
 
-_FEWEST_DRAWS = 600
-_FEWEST_STEPS, _MOST_STEPS = 30, 120
-_SURVEYS = 4
-_RATE = 0.15
-# Half of a batch comes from this slowest share of the instances.
-_BATCH, _SLOW_SHARE = 96, 0.04
-# The slowest of this many solves is what a user sees.
-_SOLVES = 100
 # The powers that stand in for the largest residual, and for the largest gain.
 _RESIDUAL_POWER, _GAIN_POWER = 4, 16
 
@@ -34,29 +27,35 @@ def refine(method: Admm, settings: AdmmSettings, score: float, tuning: TuningSet
     """Better settings, or the same if none were found within the budget of work."""
     descent, cap = _Descent(method, settings, tuning), int(3 * score) + 10
     price = (
-        3 * work(descent.plan.float_design, np.full(_BATCH, score)) + 0.003 + 3e-7 * descent.errors.limits.shape[1] ** 2
+        3 * work(descent.plan.float_design, np.full(SETTINGS.batch, score))
+        + 0.003
+        + 3e-7 * descent.errors.limits.shape[1] ** 2
     )
-    steps = min(_MOST_STEPS, int(budget / price))
-    if tuning.drawn < _FEWEST_DRAWS or steps < _FEWEST_STEPS:
+    steps = min(SETTINGS.most_steps, int(budget / price))
+    if tuning.drawn < SETTINGS.refining_draws or steps < SETTINGS.fewest_steps:
         return settings
-    # The descent can learn the few slowest instances by heart, so others judge it.
-    count = min(tuning.drawn, steps * _BATCH // 2)
-    judges, surveyed = np.split(tuning.optima.theta[:count], [count // 3])
-    first, rng = descent.plan, np.random.default_rng(0)
-    for part in np.array_split(np.arange(steps), _SURVEYS):
-        counts = drawn_out_iterations(descent.plan, surveyed, cap)
-        order = np.argsort(-counts, kind="stable")[len(counts) // 400 :]
-        pools = np.split(order, [int(_SLOW_SHARE * len(order))])
+    # The descent is chaotic, and can learn the few slowest instances by heart. So it keeps the best point on its way,
+    # by the lesser of two gains: on the instances that it sees, and on others.
+    count = min(tuning.drawn, steps * SETTINGS.batch // 2)
+    theta, unseen, rng = tuning.optima.theta[:count], count // 3, np.random.default_rng(0)
+    first = counts = drawn_out_iterations(descent.plan, theta, cap)
+    best, least = settings, 0.98
+    for part in np.array_split(np.arange(steps), SETTINGS.surveys):
+        order = unseen + np.argsort(-counts[unseen:], kind="stable")[int(TAIL * (count - unseen)) :]
+        pools = np.split(order, [int(SETTINGS.slow_share * len(order))])
         for step in part:
-            batch = np.concatenate([rng.choice(pool, _BATCH // 2) for pool in pools])
-            descent.step(surveyed[batch], min(cap, int(1.3 * counts[order[0]]) + 3), min(1, 2.02 - 2 * step / steps))
-    before, after = (expected_slowest(drawn_out_iterations(plan, judges, cap)) for plan in (first, descent.plan))
-    return descent.settings if after < 0.98 * before else settings
+            batch = np.concatenate([rng.choice(pool, SETTINGS.batch // 2) for pool in pools])
+            descent.step(theta[batch], min(cap, int(1.3 * counts[order[0]]) + 3), min(1, 2.02 - 2 * step / steps))
+        counts = drawn_out_iterations(descent.plan, theta, cap)
+        ratio = max(expected_slowest(counts[some]) / expected_slowest(first[some]) for some in np.s_[:unseen, unseen:])
+        if ratio < least:
+            best, least = descent.settings, ratio
+    return best
 
 
 def expected_slowest(iterations: Floats) -> float:
-    """The geometric mean of the most iterations among _SOLVES instances like these."""
-    chances = np.diff(np.linspace(0, 1, len(iterations) + 1) ** _SOLVES)
+    """The geometric mean of the most iterations among `solves` instances like these."""
+    chances = np.diff(np.linspace(0, 1, len(iterations) + 1) ** SETTINGS.solves)
     return float(np.exp(np.log(np.sort(iterations)) @ chances))
 
 
@@ -85,7 +84,7 @@ class _Descent:
     """Adam's method on the logarithms of the penalties and of the thresholds."""
 
     def __init__(self, method: Admm, settings: AdmmSettings, tuning: TuningSet) -> None:
-        self._method, self.errors = method, tuning.errors.largest(600)
+        self._method, self.errors = method, tuning.errors.largest(SETTINGS.gains)
         self._adopt(settings)
         self._logs = np.log([settings.penalties, self.plan.thresholds[ROWS] / self.plan.effects[ROWS].lengths])
         self._mean, self._square, self._count = np.zeros_like(self._logs), np.zeros_like(self._logs), 0
@@ -98,7 +97,7 @@ class _Descent:
         size = np.sqrt(self._square / (1 - 0.98**self._count))
         # The floor keeps rows that hardly matter from drifting at full speed.
         size += 0.1 * size.mean(axis=1, keepdims=True) + 1e-30
-        self._logs -= pace * _RATE * self._mean / (1 - 0.8**self._count) / size
+        self._logs -= pace * SETTINGS.rate * self._mean / (1 - 0.8**self._count) / size
         self._logs[1] = np.minimum(self._logs[1], self._logs[1].min() + np.log(SPREAD))
         penalties, exit_shape = np.exp(self._logs)
         self._adopt(replace(self.settings, penalties=penalties, exit_shape=exit_shape))
@@ -146,8 +145,8 @@ class _Descent:
 
 def _importance(counts: Indices) -> Floats:
     """Half by the chance of being the slowest of many solves, and half by a power, which keeps the far tail in view."""
-    stands_for = np.repeat([_SLOW_SHARE, 1 - _SLOW_SHARE], _BATCH // 2) / (_BATCH // 2)
+    stands_for = np.repeat([SETTINGS.slow_share, 1 - SETTINGS.slow_share], SETTINGS.batch // 2) / (SETTINGS.batch // 2)
     order, by_rank = np.argsort(counts, kind="stable"), np.zeros(len(counts))
-    by_rank[order] = np.diff(np.cumsum(stands_for[order]) ** (_SOLVES // 2), prepend=0)
+    by_rank[order] = np.diff(np.cumsum(stands_for[order]) ** (SETTINGS.solves // 2), prepend=0)
     by_power = stands_for * (counts / counts.max()) ** 4
     return by_rank + by_power / by_power.sum()

@@ -1,8 +1,8 @@
 """Rows that the loop leaves out, because no sampled optimum rests on them. The core checks them once, at the end.
 
 An optimum of the problem without some rows that meets them anyway is the optimum of the whole problem. So the samples
-decide only how often a solve fails, never whether a solved one is right: a watched row that is broken, or within its
-margin of that, pins its element.
+decide only how often a solve fails, never whether a solved one is right: a screened constraint that is broken, or
+within its margin of that, ends the solve as `multiplier_limit`.
 """
 
 from dataclasses import replace
@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from almforge.analysis.first_order.blocks import OUTPUTS
+from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.plan import Linear, Plan
 from almforge.analysis.reference.feasibility import without_limits
 from almforge.analysis.reference.optima import Flags, Optima, is_strictly_convex
@@ -17,40 +18,33 @@ from almforge.analysis.reference.rows import limited_rows, select_rows
 from almforge.analysis.reference.sampling import Sampler, chains
 from almforge.analysis.reference.scaling import all_rows
 from almforge.analysis.reference.tolerance import Screen
-from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.reference.tuning_set import TAIL, TuningSet
 from almforge.golden.first_order.program import INPUT, Phase, Role
 from almforge.problem.form import Floats, Rows, StandardForm
 
-# With fewer draws than this, "never seen" says too little.
-_FEWEST_DRAWS = 1000
-# The share of the draws that may be given up, and only if they are at the edge of feasibility.
-_EXCUSED = 0.002
-# Fewer rows than this share of all are not worth a solve that fails.
-_WORTHWHILE = 0.2
-# A margin, in multiples of the error that the tolerance would put into the row's value.
-_LEAST_MARGIN, _MOST_MARGIN = 2.0, 16.0
-
 
 def screen_idle_rows(form: StandardForm, tuning: TuningSet, sampler: Sampler) -> tuple[StandardForm, TuningSet]:
-    """The form without the rows that can be watched, and the tuning that holds their values to their margins."""
+    """The form without the rows that can be screened, and the tuning set that holds their values to their margins."""
     if tuning.options.all_rows or not _samples_speak_for_the_range(form, tuning):
         return form, tuning
     members, rows = limited_rows(all_rows(form))
     unit = tuning.goal.row_errors()[members]
     gaps = _gaps(rows, tuning.optima[: tuning.drawn]) / unit
     eligible = np.asarray(~rows.upper.gain.any(axis=1))
-    if ((gaps < 2 * _LEAST_MARGIN).mean(axis=0) <= _EXCUSED)[eligible].sum() < max(1, _WORTHWHILE * len(members)):
+    if ((gaps < 2 * SETTINGS.least_margin).mean(axis=0) <= TAIL)[eligible].sum() < max(
+        1, SETTINGS.worthwhile * len(members)
+    ):
         return form, tuning
     if form.plant is not None:
         # A controller rides along limits that even draws seldom touch.
         loops = np.vstack([_gaps(rows, step) for step in chains(tuning.optima, sampler)[1:]])
-        eligible &= (loops / unit >= 2 * _LEAST_MARGIN).all(axis=0)
-    idle, lost = _idle(gaps < 2 * _LEAST_MARGIN, eligible, tuning)
+        eligible &= (loops / unit >= 2 * SETTINGS.least_margin).all(axis=0)
+    idle, lost = _idle(gaps < 2 * SETTINGS.least_margin, eligible, tuning)
     # The loop keeps at least one row.
-    if not _WORTHWHILE * len(members) <= idle.sum() < len(members):
+    if not SETTINGS.worthwhile * len(members) <= idle.sum() < len(members):
         return form, tuning
 
-    margins = unit * np.clip(gaps[~lost].min(axis=0) / 4, _LEAST_MARGIN, _MOST_MARGIN)
+    margins = unit * np.clip(gaps[~lost].min(axis=0) / 4, SETTINGS.least_margin, SETTINGS.most_margin)
     gone = np.zeros((2, tuning.optima.active.shape[1]), dtype=bool)
     gone[:, members[idle]] = True
     screen = Screen(select_rows(rows, np.flatnonzero(idle)), margins[idle])
@@ -58,7 +52,7 @@ def screen_idle_rows(form: StandardForm, tuning: TuningSet, sampler: Sampler) ->
 
 
 def with_screen(plan: Plan, screen: Screen | None) -> Plan:
-    """The watched rows follow the outputs in their block, each with its limits drawn in by its margin."""
+    """The screened constraints follow the outputs in their block, each with its limits drawn in by its margin."""
     if screen is None:
         return plan
     float_design, rows, count = plan.float_design, screen.rows, len(screen.margins)
@@ -92,7 +86,7 @@ def with_screen(plan: Plan, screen: Screen | None) -> Plan:
 def _samples_speak_for_the_range(form: StandardForm, tuning: TuningSet) -> bool:
     """Mixtures of a user's files do not. Nor is it safe to drop rows that the optimum needs in order to be unique."""
     fixed_quadratic = not (form.entries or form.curves) and is_strictly_convex(form)
-    return fixed_quadratic and form.inputs.examples is None and tuning.drawn >= _FEWEST_DRAWS
+    return fixed_quadratic and form.inputs.examples is None and tuning.drawn >= SETTINGS.screening_draws
 
 
 def _gaps(rows: Rows, optima: Optima) -> Floats:
@@ -102,10 +96,10 @@ def _gaps(rows: Rows, optima: Optima) -> Floats:
 
 
 def _idle(touched: Flags, eligible: Flags, tuning: TuningSet) -> tuple[Flags, Flags]:
-    """The rows to watch, the least touched first, and the instances that this gives up."""
+    """The rows to screen, the least touched first, and the instances that this gives up."""
     idle, lost = np.zeros(len(eligible), dtype=bool), np.zeros(len(touched), dtype=bool)
     for row in np.argsort(touched.sum(axis=0), kind="stable"):
         more = lost | touched[:, row]
-        if eligible[row] and more.mean() <= _EXCUSED and tuning.at_edge(np.flatnonzero(more)).all():
+        if eligible[row] and more.mean() <= TAIL and tuning.at_edge(np.flatnonzero(more)).all():
             idle[row], lost = True, more
     return idle, lost

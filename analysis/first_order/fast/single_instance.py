@@ -12,6 +12,7 @@ import numpy as np
 from almforge.analysis.first_order.admm import Admm, AdmmSettings
 from almforge.analysis.first_order.blocks import ROWS
 from almforge.analysis.first_order.candidate import Candidate, work
+from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.sensitivity import EXIT_MARGIN, EXIT_SHARE
@@ -21,14 +22,14 @@ from almforge.problem.form import Floats
 
 # A multiplier or slack of less than this share of its row's other terms counts as that much.
 _BLURS = (0.1, 0.01, 0.003)
-# No row's force times its length counts as less than this share of the largest.
+# No row's natural multiplier times its length counts as less than this share of the largest.
 _LEAST_ENERGY = 1e-4
 _ZERO = 1e-6
 # The exit test passes only once the error stays under the first of these shares of what is allowed that it can.
 _AIMS = (0.05, 0.15, 0.4)
 # Iterates with more than that error miss the threshold by this factor, and a better one passes it by as much.
 _ROOM = 1.1
-_FIRST_RUN, _LONGER, _RUN_WORK = 400, 5, 8.0
+_FIRST_RUN, _LONGER = 400, 5
 
 
 def fitted_to_one_instance(method: Admm, fused: bool, tuning: TuningSet) -> Iterator[tuple[Admm, AdmmSettings, int]]:
@@ -41,7 +42,7 @@ def fitted_to_one_instance(method: Admm, fused: bool, tuning: TuningSet) -> Iter
     while True:
         exits = [_exit(plan, tuning, cap) for plan in plans]
         cap *= _LONGER
-        if any(exits) or work(plans[0].float_design, np.array([cap])) > _RUN_WORK:
+        if any(exits) or work(plans[0].float_design, np.array([cap])) > SETTINGS.path_work:
             break
     for one, found in zip(methods, exits, strict=True):
         if found:
@@ -54,8 +55,8 @@ def _penalties(method: Admm, optima: Optima) -> Iterator[Floats]:
     entries, x = np.abs(rows.A), np.abs(optima.x[0])
     values, lower, upper = rows.A @ optima.x[0] + rows.offset.at(theta), rows.lower.at(theta), rows.upper.at(theta)
     slacks = np.minimum(np.abs(values - lower), np.abs(values - upper))
-    pulls = np.abs(optima.multipliers[0, method.members])
-    pulls *= pulls > _ZERO * pulls.max()
+    duals = np.abs(optima.multipliers[0, method.members])
+    duals *= duals > _ZERO * duals.max()
 
     # A variable at zero takes the size at which it would begin to matter in one of its rows.
     sizes, shared = x * (x > _ZERO * x.max()), (entries > 0).sum(axis=1) > 1
@@ -63,12 +64,12 @@ def _penalties(method: Admm, optima: Optima) -> Iterator[Floats]:
     for _ in range(4):
         sizes = np.where(sizes > 0, sizes, _least_ratio((entries @ sizes + limits) * shared, entries))
     lengths = _positive(entries @ _positive(sizes))
-    forces = _least_ratio(np.abs(form.q.at(theta)) + np.abs(form.P) @ x + entries.T @ pulls, entries.T)
-    energies = _positive(forces * lengths)
-    forces = np.maximum(energies, _LEAST_ENERGY * energies.max()) / lengths
+    natural = _least_ratio(np.abs(form.q.at(theta)) + np.abs(form.P) @ x + entries.T @ duals, entries.T)
+    energies = _positive(natural * lengths)
+    natural = np.maximum(energies, _LEAST_ENERGY * energies.max()) / lengths
     for blur in _BLURS:
-        stiff = forces / lengths / min(blur, 0.01)
-        yield np.where(lower == upper, stiff, (pulls + blur * forces) / (slacks + blur * lengths))
+        stiff = natural / lengths / min(blur, 0.01)
+        yield np.where(lower == upper, stiff, (duals + blur * natural) / (slacks + blur * lengths))
 
 
 def _least_ratio(sizes: Floats, entries: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Runs the twin on every tuning instance, to settle the exit thresholds and the iteration limit."""
+"""Runs the floating-point model on every tuning instance, to settle the exit thresholds and the iteration limit."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from almforge.analysis.first_order.candidate import Candidate, residual_shares, work
 from almforge.analysis.first_order.fast.operand_ranges import Extremes
-from almforge.analysis.first_order.fast.tuning import MOST_ITERATIONS
+from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.options import NoDesign
 from almforge.analysis.reference.optima import Flags
@@ -17,21 +17,10 @@ from almforge.golden.formats import Words
 from almforge.golden.interface import Status
 from almforge.problem.form import Floats
 
-_ROUNDS = 7
-# The share of the draws that may be left unsolved for being slow, and only if they are at the edge of feasibility.
-_EXCUSED = 0.003
-# The longest run, as a multiple of the tuner's score.
-_PATIENCE = 12
-# It grows by this factor while instances that are owed an answer have none, and that takes at most this much work.
-_LONGER = 4
-_LONG_RUN = 1.5
-# The work after which a plan that does not converge is given up.
-_HOPELESS = 90.0
-
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
-    """The twin with its thresholds and its limit, and how it did on each instance."""
+    """The floating-point model with its thresholds and its limit, and how it did on each instance."""
 
     float_design: Candidate
     iterations: Words
@@ -45,19 +34,22 @@ class Calibrated:
 
 def calibrate(plan: Plan, score: float, tuning: TuningSet) -> Calibrated:
     """Tightens the thresholds until no run comes near passing the test with a wrong answer."""
-    affordable = _HOPELESS / work(plan.float_design, np.ones(tuning.drawn // 2 + 1))
-    patience = min(_PATIENCE * score, max(_LONGER * score, 2 * _LONG_RUN / work(plan.float_design, np.ones(1))))
-    cap = int(min(patience, affordable, MOST_ITERATIONS)) + 20
-    for _ in range(_ROUNDS):
+    affordable = SETTINGS.hopeless_work / work(plan.float_design, np.ones(tuning.drawn // 2 + 1))
+    patience = min(
+        SETTINGS.patience * score,
+        max(SETTINGS.longer * score, 2 * SETTINGS.long_run_work / work(plan.float_design, np.ones(1))),
+    )
+    cap = int(min(patience, affordable, SETTINGS.most_iterations)) + 20
+    for _ in range(SETTINGS.threshold_rounds):
         float_design = Candidate.float_design(plan).limited(cap)
         calls = _NearCalls(float_design, tuning)
         results = float_design.solve(tuning.optima.theta, observe=calls)
-        unsolved = (results.status != Status.SOLVED) & tuning.owed(results.iterations, 2 * _EXCUSED)
+        unsolved = (results.status != Status.SOLVED) & tuning.owed(results.iterations)
         if (
-            unsolved.mean() > _EXCUSED / 3
-            and work(plan.float_design, np.full(unsolved.sum(), _LONGER * cap)) < _LONG_RUN
+            unsolved.any()
+            and work(plan.float_design, np.full(unsolved.sum(), SETTINGS.longer * cap)) < SETTINGS.long_run_work
         ):
-            cap *= _LONGER
+            cap *= SETTINGS.longer
             continue
         if calls.shrink >= 1:
             break
@@ -70,7 +62,7 @@ def calibrate(plan: Plan, score: float, tuning: TuningSet) -> Calibrated:
     if not solved[: tuning.given].all() or solved[: tuning.drawn].mean() < 0.5:
         missed = (~solved[: tuning.drawn]).sum()
         raise NoDesign(f"{missed} of {tuning.drawn} feasible instances do not converge within {cap} iterations")
-    slowest = int(results.iterations[tuning.owed(results.iterations, _EXCUSED)].max())
+    slowest = int(results.iterations[tuning.owed(results.iterations)].max())
     limit = min(2 * slowest, cap + slowest // 2) + 4
     errors = float_design.solved_errors(tuning.goal, tuning.optima, results)
     comfortable = solved & (results.iterations <= slowest)

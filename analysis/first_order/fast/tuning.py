@@ -1,8 +1,8 @@
-"""Searches each method's settings on the twin, for the fewest iterations on the slowest instances."""
+"""Searches each method's settings on the floating-point model, for the fewest iterations on the slowest instances."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -11,24 +11,16 @@ from almforge.analysis.first_order.alm import MOMENTUM_SHIFT, Alm, AlmSettings
 from almforge.analysis.first_order.blocks import ROWS
 from almforge.analysis.first_order.candidate import drawn_out_iterations, work
 from almforge.analysis.first_order.fast.refining import refine
+from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.fast.single_instance import fitted_to_one_instance
 from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.sensitivity import EXIT_SHARE, thresholds
-from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.reference.tuning_set import TAIL, TuningSet
 from almforge.golden.first_order.machine import Machine
 from almforge.golden.first_order.model import Observer
 from almforge.problem.form import Floats, Indices
 
-MOST_ITERATIONS = 400_000
-
-_FIRST_CAP = 300
-_REFINING = 4.0
-_SLOWEST = 24
-_TYPICAL = 40
-_RARE = 10
-# The slowest share is passed over. It is mostly at the edge of feasibility, and would drown the rest.
-_IGNORED = 0.004
 # Each has at most three nonzero signed digits, so that the product is three additions.
 _MOMENTA = tuple(
     round((1 - gap) * 2**MOMENTUM_SHIFT) for gap in (1, 7 / 8, 3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4, 3 / 16)
@@ -47,6 +39,10 @@ class Tuned(Generic[Settings]):
     typical: float
 
 
+# Whether no further tuning could make up for a rival's lead.
+Lost = Callable[[Tuned[Any]], bool]
+
+
 class Tuner(Generic[Settings]):
     """Keeps the best settings so far. Every trial is paid for from a budget of work."""
 
@@ -54,11 +50,9 @@ class Tuner(Generic[Settings]):
         self._make: Callable[[Settings], Plan] = make
         self._tuning = tuning
         self.budget, self._most = budget, most
-        self._cap = min(_FIRST_CAP, most)
-        self._errors = tuning.errors.largest(600)
-        self._trial = np.union1d(
-            np.arange(min(_TYPICAL, tuning.drawn)), _leaning_on_rare_rows(tuning.optima[: tuning.drawn])
-        )
+        self._cap = min(SETTINGS.first_cap, most)
+        self._errors = tuning.errors.largest(SETTINGS.gains)
+        self._trial = np.arange(min(SETTINGS.typical_instances, tuning.drawn))
         self._best: Tuned[Settings] | None = None
 
     @property
@@ -89,15 +83,15 @@ class Tuner(Generic[Settings]):
     def focus(self) -> None:
         """Adds to the trial the instances that the best settings find slowest."""
         tuning = self._tuning
-        if tuning.drawn <= _TYPICAL or self.budget <= 0:
+        if tuning.drawn <= SETTINGS.typical_instances or self.budget <= 0:
             return
         each = work(self._plan(self.best.settings).float_design, np.full(1000, self.best.typical)) / 1000
-        surveyed = tuning.first(max(int(self.budget / 10 / each), 2 * _TYPICAL))
+        surveyed = tuning.first(max(int(self.budget / 10 / each), 2 * SETTINGS.typical_instances))
         self._cap = min(max(self._cap, int(4 * self.best.score)), self._most)
         iterations = self._iterations(self.best.settings, np.arange(surveyed.drawn), None)
         order = np.argsort(-iterations, kind="stable")
-        slow = order[int(_IGNORED * len(order)) :][: max(_SLOWEST // 2, len(order) // 40)]
-        self._trial = np.union1d(self._trial, slow[:: 1 + len(slow) // _SLOWEST])
+        slow = order[int(TAIL * len(order)) :][: max(SETTINGS.slow_instances // 2, len(order) // 40)]
+        self._trial = np.union1d(self._trial, slow[:: 1 + len(slow) // SETTINGS.slow_instances])
         self._best = self.scored(self.best.settings)
 
     def scored(self, settings: Settings, observe: Observer | None = None) -> Tuned[Settings]:
@@ -105,7 +99,7 @@ class Tuner(Generic[Settings]):
         iterations = self._iterations(settings, self._trial, observe)
         slow = float(np.quantile(iterations, 0.85))
         score = (slow + np.mean(np.minimum(iterations, 8 * slow) ** 4) ** 0.25) / 2
-        return Tuned(self._make, settings, float(score), float(iterations[:_TYPICAL].mean()))
+        return Tuned(self._make, settings, float(score), float(iterations[: SETTINGS.typical_instances].mean()))
 
     def _plan(self, settings: Settings) -> Plan:
         plan = self._make(settings)
@@ -118,22 +112,7 @@ class Tuner(Generic[Settings]):
         return counts
 
 
-def _leaning_on_rare_rows(optima: Optima) -> Indices:
-    """For rows that typical instances leave inactive, an instance with a middling multiplier there.
-
-    Without them, settings win that are hopeless whenever such a row comes into play.
-    """
-    pulls, covered = np.abs(optima.multipliers), np.asarray(optima.active[:_TYPICAL].any(axis=0))
-    chosen: list[int] = []
-    for row in np.argsort(-optima.active.sum(axis=0), kind="stable"):
-        users = np.flatnonzero(optima.active[:, row])
-        if len(users) and not covered[row] and len(chosen) < _RARE:
-            chosen.append(users[np.argsort(pulls[users, row], kind="stable")[len(users) // 2]])
-            covered |= optima.active[chosen[-1]]
-    return np.array(chosen, dtype=np.int64)
-
-
-def tune_admm(method: Admm, tuner: Tuner[AdmmSettings], tuning: TuningSet) -> list[Tuned[AdmmSettings]]:
+def tune_admm(method: Admm, tuner: Tuner[AdmmSettings], tuning: TuningSet, lost: Lost) -> list[Tuned[AdmmSettings]]:
     """The best settings with a ρ for each row come last. Those with one ρ may need shorter words."""
     (size, variables), optima = method.rows.A.shape, tuning.optima
     fused = size <= 4 * variables + 16
@@ -150,13 +129,14 @@ def tune_admm(method: Admm, tuner: Tuner[AdmmSettings], tuning: TuningSet) -> li
 
     _descend(tuner, neighbours, rounds=3)
     tuner.focus()
-    uniform = tuner.best
+    if lost(uniform := tuner.best):
+        return [uniform]
     # One instance has one active set, and ρ can follow it closely. A family has rows that no sample shows active.
     contrast = 30.0 if len(optima) > 1 else 1e4
     if len(optima) > 1:
         tuner.try_all(replace(uniform.settings, penalties=rho) for rho in _by_activity(method, optima, uniform))
     for round_ in range(12):
-        if round_ == 1 and len(optima) == 1 and tuner.best.score > _FIRST_CAP:
+        if round_ == 1 and len(optima) == 1 and tuner.best.score > SETTINGS.first_cap:
             lone = fitted_to_one_instance(method, fused, tuning)
             fitted = [Tuned(one.plan, settings, count, count) for one, settings, count in lone]
             if fitted:
@@ -170,7 +150,7 @@ def tune_admm(method: Admm, tuner: Tuner[AdmmSettings], tuning: TuningSet) -> li
         if not tuner.lengthen() and round_ > 1 and tuner.best.score > 0.9 * before:
             break
     best = tuner.best
-    refined = refine(method, best.settings, best.score, tuning, _REFINING)
+    refined = refine(method, best.settings, best.score, tuning, SETTINGS.refining_work)
     if refined is not best.settings:
         best = tuner.scored(refined)
     choices = [best] if best.settings is uniform.settings else [tuner.scored(uniform.settings), best]
@@ -225,7 +205,7 @@ class _Energy:
         return np.nan_to_num((2 * self._active - self._total) / (self._total + 0.2 * self._total.mean() + 1e-300))
 
 
-def tune_alm(method: Alm, tuner: Tuner[AlmSettings]) -> list[Tuned[AlmSettings]]:
+def tune_alm(method: Alm, tuner: Tuner[AlmSettings], lost: Lost) -> list[Tuned[AlmSettings]]:
     has_rows = len(method.members) > 0
     seeds = (
         [(1.0, 5, 3), (4.0, 8, 7), (16.0, 11, 9), (1.0, 11, 9)] if has_rows else [(1.0, k, 0) for k in (0, 3, 7, 11)]
@@ -247,6 +227,8 @@ def tune_alm(method: Alm, tuner: Tuner[AlmSettings]) -> list[Tuned[AlmSettings]]
             yield replace(settings, inner_shift=3 if settings.inner_shift is None else None)
 
     _descend(tuner, neighbours, rounds=3)
+    if lost(tuner.best):
+        return [tuner.best]
     while tuner.lengthen():
         _descend(tuner, neighbours, rounds=2)
     for _ in range(2):

@@ -1,4 +1,4 @@
-"""The search for word lengths: the integer model must do what its twin does, on every tuning instance."""
+"""The search for word lengths: the integer model must match the floating-point one, on every tuning instance."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,24 +7,17 @@ import numpy as np
 
 from almforge.analysis.first_order.arrays import latency, with_best_array
 from almforge.analysis.first_order.candidate import Candidate
+from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.fast.termination import Calibrated
 from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.first_order.quantise import Quantiser
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.reference.check import ERROR_SHARE
-from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.reference.tuning_set import TAIL, TuningSet, slow
 from almforge.analysis.words import Span, TooShort, dsp_bits, word_lengths
-from almforge.golden.formats import Words
 from almforge.golden.interface import Status
 from almforge.golden.pipeline import SOFT_LIMB_BITS, limbs, product_dsps
 from almforge.problem.form import Floats, Indices
-
-# What rounding may add, out in the tail. Words shorter than a multiplier's save little, and may add less.
-# So may those for one instance, where speed counts for little.
-_WORD_SHARE = 0.5
-_SHORT_WORD_SHARE = 0.1
-_AMPLE = 45
-_QUICK_INSTANCES = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +38,7 @@ class Recipe:
 class Finished:
     recipe: Recipe
     core: Candidate
-    # Of a slow instance, between the 97th and the 99.5th percentile, and its latency by the fixed model.
+    # Of a slow solve, and its latency by the fixed model.
     iterations: float
     latency: float
     # The most that the method, and then the rounding, cost any tuning instance, as shares of the allowed error.
@@ -54,19 +47,19 @@ class Finished:
 
 
 def choose_words(calibrated: Calibrated, table_errors: dict[str, float], tuning: TuningSet) -> Finished:
-    """The pair of lengths that passes with the fewest multipliers a product, and then the fewest bits."""
+    """The pair of lengths that passes with the fewest DSP blocks a product, and then the fewest bits."""
     search = _Search(calibrated, table_errors, tuning)
     for recipe in search.recipes():
         try:
-            core, iterations, word_error = search.trial(recipe, search.bulk)
+            core, word_error = search.trial(recipe, search.bulk)
             search.require_no_wrong_straggler(core)
         except TooShort as error:
             search.note(recipe, error)
             continue
-        slow = float(np.sqrt(np.quantile(iterations[search.bulk < tuning.drawn], [0.97, 0.998]).prod()))
-        core = shaped(core, slow, tuning.options)
-        time = latency(core.design, slow, tuning.options)
-        return Finished(recipe, core, slow, time, float(calibrated.errors.max()), word_error)
+        count = slow(calibrated.iterations[: tuning.drawn])
+        core = shaped(core, count, tuning.options)
+        time = latency(core.design, count, tuning.options)
+        return Finished(recipe, core, count, time, float(calibrated.errors.max()), word_error)
     raise NoDesign(f"no word length reaches the accuracy asked for: {search.obstacle}")
 
 
@@ -88,17 +81,17 @@ class _Search:
             headroom: calibrated.extremes.spans(
                 calibrated.float_design.plan, tuning, calibrated.solved, calibrated.outputs, headroom
             )
-            for headroom in (1.3, 2.5)
+            for headroom in SETTINGS.headroom
         }
         # The slowest and the least accurate fail first, so most lengths are ruled out on these few.
-        brisk = calibrated.solved & (calibrated.iterations <= np.quantile(calibrated.iterations, 0.99))
+        brisk = calibrated.solved & (calibrated.iterations <= np.quantile(calibrated.iterations, SETTINGS.brisk))
         scores = (calibrated.iterations, calibrated.errors)
         worst = [np.argsort(-score * brisk, kind="stable")[: len(score) // 25 : 6] for score in scores]
-        quick = np.unique(np.concatenate([*worst, np.arange(min(len(tuning.optima), _QUICK_INSTANCES))]))
+        quick = np.unique(np.concatenate([*worst, np.arange(min(len(tuning.optima), SETTINGS.quick_instances))]))
         self._quick = quick[brisk[quick]]
         # The slowest few would take most of the time. They are run only for lengths that serve all the others.
-        slow = calibrated.iterations > np.quantile(calibrated.iterations[: tuning.drawn], 0.997, method="higher")
-        straggling = (slow | ~calibrated.solved) & (np.arange(len(slow)) >= tuning.given)
+        in_tail = calibrated.iterations > slow(calibrated.iterations[: tuning.drawn])
+        straggling = (in_tail | ~calibrated.solved) & (np.arange(len(in_tail)) >= tuning.given)
         self.bulk, self._stragglers = np.flatnonzero(~straggling), tuning.optima[straggling]
         self.obstacle = ""
 
@@ -126,8 +119,8 @@ class _Search:
             f"with {recipe.coefficient_bits}-bit coefficients and {recipe.operand_bits}-bit operands, {error}"
         )
 
-    def trial(self, recipe: Recipe, instances: Indices) -> tuple[Candidate, Words, float]:
-        """The core, its iterations and the error that rounding adds. Raises TooShort if that costs accuracy or time."""
+    def trial(self, recipe: Recipe, instances: Indices) -> tuple[Candidate, float]:
+        """The core, and the error that rounding adds. Raises TooShort if that costs accuracy or time."""
         tuning, float_design = self._tuning, self._float_design
         core = recipe.core(float_design.float_design.plan, float_design.float_design.design.iteration_limit)
         expected, optima = float_design.iterations[instances], tuning.optima[instances]
@@ -137,22 +130,27 @@ class _Search:
         lost = owed & (results.status != Status.SOLVED)
         if (
             lost[instances < tuning.given].any()
-            or (lost & (results.status == Status.MAX_ITER)).sum() > 3e-4 * owed.sum()
+            or (lost & (results.status == Status.MAX_ITER)).sum() > TAIL / 10 * owed.sum()
         ):
             raise TooShort(f"rounding keeps {lost.sum()} of {owed.sum()} instances from passing the exit test")
-        if lost.sum() > 0.002 * tuning.drawn + 1:
+        if lost.sum() > TAIL * tuning.drawn + 1:
             raise TooShort(f"{lost.sum()} of {owed.sum()} instances leave the words' range")
-        # A table is not its twin's, so with one the counts agree only as a whole. Long words are never to blame.
+        # A table is not its floating-point model's, so with one the counts agree only as a whole.
         counts = np.array([results.iterations, expected])[:, owed]
         late = -np.diff(np.sort(counts) if core.plan.smooth else counts, axis=0)
-        if recipe.operand_bits < _AMPLE and np.quantile(late, 0.99) > 0.15 * np.quantile(expected[owed], 0.99) + 1:
+        delay, usual = (np.quantile(one, SETTINGS.brisk) for one in (late, expected[owed]))
+        if recipe.operand_bits < SETTINGS.ample_bits and delay > 0.15 * usual + 1:
             raise TooShort("rounding slows the exit test down")
         errors = core.solved_errors(tuning.goal, optima, results)
         added = np.maximum(errors - float_design.errors[instances], 0)
-        allowed = _SHORT_WORD_SHARE if recipe.operand_bits < self._native or tuning.drawn == 1 else _WORD_SHARE
+        allowed = (
+            SETTINGS.short_word_share
+            if recipe.operand_bits < self._native or tuning.drawn == 1
+            else SETTINGS.word_share
+        )
         if errors.max() > ERROR_SHARE or max(added.max(), _into_the_tail(added[drawn])) > allowed:
             raise TooShort(f"rounding adds {added.max():.2g} of the allowed error")
-        return core, results.iterations, float(added.max())
+        return core, float(added.max())
 
     def require_no_wrong_straggler(self, core: Candidate) -> None:
         if len(self._stragglers):
@@ -161,9 +159,8 @@ class _Search:
                 raise TooShort(f"a slow instance ends with {errors.max():.2g} of the allowed error")
 
     def _recipe(self, coefficient_bits: int, operand_bits: int) -> Recipe:
-        """Headroom is cut where one more bit would take another multiplier."""
         scarce = operand_bits <= self._native + SOFT_LIMB_BITS
-        return Recipe(self._spans[1.3 if scarce else 2.5], coefficient_bits, operand_bits, self._table_errors)
+        return Recipe(self._spans[SETTINGS.headroom[not scarce]], coefficient_bits, operand_bits, self._table_errors)
 
     def _passes(self, recipe: Recipe) -> bool:
         try:
@@ -174,7 +171,7 @@ class _Search:
         return True
 
     def _cost(self, lengths: tuple[int, int]) -> tuple[int, int, int]:
-        """A product's multipliers, then the bits of its factors that are multiplied in logic, then all its bits."""
+        """A product's DSP blocks, then the bits of its factors that are multiplied in logic, then all its bits."""
         in_logic = sum(limbs(bits, self._native).soft_bits for bits in lengths)
         return product_dsps(*lengths, self._native), in_logic, sum(lengths)
 

@@ -97,7 +97,7 @@ def test_the_average_meets_the_accuracy_at_the_outer_limit(method):
 
 
 def test_an_average_of_rounds_that_were_cut_short_is_not_solved():
-    """On the first random design with a solve that is pinned in an early round, and not in its last."""
+    """On the first random design with a solve that is saturated in an early round, and not in its last."""
     for seed in range(200):
         design = without_early_exit(random_design(seed, "rows", bits=(12, 14), array=Array(1, 2), warm=False))
         design, words = replace(design, inner_limit=2, inner_shift=None, iteration_limit=8), random_words(design, 30)

@@ -10,13 +10,13 @@ from almforge.analysis.first_order.certified.proof.intervals import Interval, Un
 exact = np.vectorize(Fraction, otypes=[object])
 
 
-def holds(ball, truth):
-    return (abs(truth - exact(ball.middle)) <= exact(ball.radius)).all()
+def holds(interval, truth):
+    return (abs(truth - exact(interval.middle)) <= exact(interval.radius)).all()
 
 
-def member(ball, rng):
-    """A corner of the ball, exactly."""
-    return exact(ball.middle) + exact(ball.radius) * exact(rng.choice([-1.0, 1.0], ball.middle.shape))
+def member(interval, rng):
+    """A corner of the interval, exactly."""
+    return exact(interval.middle) + exact(interval.radius) * exact(rng.choice([-1.0, 1.0], interval.middle.shape))
 
 
 def is_positive_definite(matrix):
@@ -50,14 +50,14 @@ def test_eigenvalues_and_norms_are_enclosed_tightly(width):
     for _ in range(8):
         basis = np.linalg.qr(rng.normal(size=(5, 5)))[0]
         middle = (basis * 10.0 ** rng.uniform(-10, 0, 5)) @ basis.T
-        ball = Interval((middle + middle.T) / 2, np.full((5, 5), width))
-        truth = member(ball, rng)
+        interval = Interval((middle + middle.T) / 2, np.full((5, 5), width))
+        truth = member(interval, rng)
         truth, identity = (truth + truth.T) / 2, exact(np.eye(5))
-        least, most = spectrum(ball)
+        least, most = spectrum(interval)
         assert is_positive_definite(truth - Fraction(least) * identity)
         assert is_positive_definite(Fraction(most) * identity - truth)
-        assert is_positive_definite(Fraction(norm(ball)) ** 2 * identity - truth @ truth)
-        assert np.allclose([least, most], np.linalg.eigvalsh(ball.middle)[[0, -1]], 1e-8, 1e-13 + 6 * width)
+        assert is_positive_definite(Fraction(norm(interval)) ** 2 * identity - truth @ truth)
+        assert np.allclose([least, most], np.linalg.eigvalsh(interval.middle)[[0, -1]], 1e-8, 1e-13 + 6 * width)
 
 
 def test_the_inverse_of_hilberts_matrix_is_held():

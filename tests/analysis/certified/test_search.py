@@ -46,9 +46,9 @@ def test_a_term_taken_out_of_the_budget_is_found(method, term, monkeypatch):
     for module in (contraction, outer):
         monkeypatch.setattr(module, "total", total)
     # What the budget does not charge for, a design does not pay for.
-    layout = layouts.BoxLayouts.layout
+    layout = layouts.AlmLayouts.layout
     monkeypatch.setattr(
-        layouts.BoxLayouts,
+        layouts.AlmLayouts,
         "layout",
         lambda *given, **named: replace(layout(*given, **named, outer_share=1e9), outer_share=0.6),
     )

@@ -1,4 +1,4 @@
-"""The proof for whitened ADMM. With P ≻ 0 and independent rows, an iteration is a contraction in the norm of ρ."""
+"""The proof for ADMM. With P ≻ 0 and independent rows, an iteration is a contraction in the norm of ρ."""
 
 import math
 from collections.abc import Mapping
@@ -66,10 +66,10 @@ class FixedPoint:
         self.hard = np.isinf(rows.weight[members])
         self.caps = Interval.of(np.where(self.hard, 0, rows.weight[members])) / penalties
 
-        pull = Interval.of(C.T) * penalties
-        solve = inverse(problem.P + pull @ C)
-        self.from_operands = solve @ pull
-        self.x_rest = (self.offset.mapped(pull) + line(form.q)).mapped(-solve)
+        Ct_rho = Interval.of(C.T) * penalties
+        solve = inverse(problem.P + Ct_rho @ C)
+        self.from_operands = solve @ Ct_rho
+        self.x_rest = (self.offset.mapped(Ct_rho) + line(form.q)).mapped(-solve)
         self.through, self.rows_rest = C @ self.from_operands, self.x_rest.mapped(C) + self.offset
         self.reflection = self.gain(self.through * 2.0 - np.eye(len(C)))
         require(self.reflection < 1, "its rows and bounds are not independent")
@@ -148,7 +148,7 @@ class Contraction:
         point, block = self._point, design.block(ROWS)
         assert block.multiplier_min is not None and block.multiplier_max is not None
         ends = np.array([-block.multiplier_min, block.multiplier_max])
-        require((ends >= 0) & (point.sides | (ends == 0)), "a multiplier can pull towards a limit that is not there")
+        require((ends >= 0) & (point.sides | (ends == 0)), "a multiplier can act on a limit that is not there")
         box = Interval.of(ends) * self._scale.step
         past_weight = np.where(point.hard, 0, (box - point.caps).high)
         cap_error = np.maximum(past_weight, (point.multipliers - box).high).clip(min=0).max(axis=0)

@@ -54,17 +54,17 @@ def require_ordered(lower: Affine, upper: Affine, names: tuple[str, ...], theta:
 
 @dataclass(frozen=True, eq=False)
 class Convexity:
-    """The cost's Hessian is at least H, where H⁻¹ ⪯ whiteningᵀ whitening."""
+    """The cost's Hessian is at least H, where H⁻¹ ⪯ inverse_rootᵀ inverse_root."""
 
-    whitening: Interval
+    inverse_root: Interval
 
     def dual_length(self, gradient: Line, theta: Interval) -> float:
         """A bound on the gradient's norm in H⁻¹."""
-        return length(gradient.mapped(self.whitening).over(theta).size)
+        return length(gradient.mapped(self.inverse_root).over(theta).size)
 
     def reach(self, rows: Floats) -> Floats:
         """For each row c, the most that |c·δ| can be when δᵀHδ ≤ 1."""
-        return row_lengths(rows @ self.whitening.T)
+        return row_lengths(rows @ self.inverse_root.T)
 
 
 class Enclosure:
@@ -99,26 +99,28 @@ class Enclosure:
         sides = [above.high * np.isfinite(rows.upper.base), -below.low * np.isfinite(rows.lower.base)]
         return np.max(sides, axis=0).clip(min=0)
 
-    def forces(self, values: Interval, pull: Floats | float = 0.0) -> Interval:
-        """Every subgradient of the rows' costs. A hard row counts as a soft one of weight `pull`."""
-        rows, weights = self.form.rows, self.soft_weights + pull * self.hard
+    def subgradients(self, values: Interval, hard_weight: Floats | float = 0.0) -> Interval:
+        """Every subgradient of the rows' costs. A hard row counts as a soft one of weight `hard_weight`."""
+        rows, weights = self.form.rows, self.soft_weights + hard_weight * self.hard
         low, high = -weights * np.isfinite(rows.lower.base), weights * np.isfinite(rows.upper.base)
         for index, curve in enumerate(self.form.curves):
             members = rows.curve == index
-            force = derivative(curve, values[members]) * rows.weight[members]
-            low[members], high[members] = force.low, force.high
+            slope = derivative(curve, values[members]) * rows.weight[members]
+            low[members], high[members] = slope.low, slope.high
         return Interval.between(low, high)
 
-    def gradient(self, point: Line, spread: Floats, pull: Floats | float = 0.0) -> Line:
+    def gradient(self, point: Line, spread: Floats, hard_weight: Floats | float = 0.0) -> Line:
         """Every subgradient at point(θ) + spread @ w, for all |w| ≤ 1."""
         cube = Interval(np.zeros(spread.shape[1]), np.ones(spread.shape[1]))
         values = (point.mapped(self.A) + line(self.form.rows.offset)).over(self.theta) + self.A @ spread @ cube
-        rest = self.P @ spread @ cube + self.A.T @ self.forces(values, pull)
+        rest = self.P @ spread @ cube + self.A.T @ self.subgradients(values, hard_weight)
         return (point.mapped(self.P) + line(self.form.q)).shifted(rest)
 
-    def slopes(self, x: Interval, pull: Floats | float = 0.0) -> Floats:
+    def slopes(self, x: Interval, hard_weight: Floats | float = 0.0) -> Floats:
         """For each variable, the most that the cost can change for a unit change of it, anywhere in x."""
-        return (self.P @ x + line(self.form.q).over(self.theta) + self.A.T @ self.forces(self.values(x), pull)).size
+        return (
+            self.P @ x + line(self.form.q).over(self.theta) + self.A.T @ self.subgradients(self.values(x), hard_weight)
+        ).size
 
     def stiffness(self, x: Interval) -> tuple[Floats, Floats]:
         """For each row, the least and the greatest weight × g″ over x."""
@@ -144,11 +146,11 @@ class Enclosure:
         balanced = hessian.scaled(factors)
         if spectrum(balanced)[0] <= 1e-13:
             return None
-        whitening = np.linalg.inv(np.linalg.cholesky(balanced.middle))
-        least = spectrum(whitening @ balanced @ whitening.T)[0]
+        inverse_root = np.linalg.inv(np.linalg.cholesky(balanced.middle))
+        least = spectrum(inverse_root @ balanced @ inverse_root.T)[0]
         if least < 0.25:
-            whitening, least = np.eye(len(factors)), spectrum(balanced)[0]
-        return Convexity(Interval.of(whitening) * factors / Interval.of(least).root())
+            inverse_root, least = np.eye(len(factors)), spectrum(balanced)[0]
+        return Convexity(Interval.of(inverse_root) * factors / Interval.of(least).root())
 
 
 def inner_point(lower: Line, upper: Line, sides: Flags, theta: Interval) -> Line:

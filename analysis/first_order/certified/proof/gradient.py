@@ -49,7 +49,7 @@ class InnerLoop:
         self.diameter = self.length(2 * self.points.radius)
 
         self.smooth = smooth_blocks(problem.form.rows.curve)
-        stiffness, self.force_errors = problem.stiffness(self.region)[1], np.zeros(len(problem.limited))
+        stiffness, self.estimate_errors = problem.stiffness(self.region)[1], np.zeros(len(problem.limited))
         self.penalties, self.row_error = Interval.of(np.ones(0)), 0.0
         if problem.limited.any():
             self._read_rows()
@@ -60,7 +60,7 @@ class InnerLoop:
         self.convexity = max(spectrum(problem.least_hessian(self.region).scaled(self._root))[0], 0.0)
 
         own = reader.error(VARIABLES, [self._descent(P, A, step_sizes) for P, A in problem.ends], self.words)
-        self.step_error = up(own + step_sizes * (problem.A.size.T @ self.force_errors))
+        self.step_error = up(own + step_sizes * (problem.A.size.T @ self.estimate_errors))
         self._extrapolation_error = self._scale.step * 0.5 * bool(self.momentum)
         self._noise = self.length(self.step_error) + self.length(self._extrapolation_error)
         self._largest_error = up(float((self.step_error / self._root.low).max()))
@@ -69,7 +69,7 @@ class InnerLoop:
     def length(self, bounds: Floats) -> float:
         return length(bounds / self._root.low)
 
-    def force_length(self, bounds: Floats) -> float:
+    def multiplier_length(self, bounds: Floats) -> float:
         return length(bounds / self.penalties.root().low)
 
     def _places(self, members: Flags) -> dict[tuple[int, int], int]:
@@ -86,8 +86,8 @@ class InnerLoop:
 
     def _read_rows(self) -> None:
         reader, members, rows = self._reader, self._problem.limited, self._problem.form.rows
-        block, values, forces = reader.design.block(ROWS), reader.values[ROWS], reader.operands[ROWS]
-        plain = block.kind is Kind.ROW and not block.carry_shift and not np.any([values.center, forces.center])
+        block, values, estimates = reader.design.block(ROWS), reader.values[ROWS], reader.operands[ROWS]
+        plain = block.kind is Kind.ROW and not block.carry_shift and not np.any([values.center, estimates.center])
         require(plain and reader.step(ROWS).matrices, "the rows are not those of the method named")
         assert block.multiplier_min is not None and block.multiplier_max is not None
         self.sides = np.isfinite([rows.lower.base, rows.upper.base])[:, members]
@@ -96,24 +96,24 @@ class InnerLoop:
             (ends >= 0) & (ends <= reader.largest * self.sides), "the multiplier box does not suit the rows' limits"
         )
         # For each side, the end of D.
-        self.caps = Interval.of(ends) * forces.step
+        self.caps = Interval.of(ends) * estimates.step
         self.words[ROWS] = Interval.between(-ends[0].astype(float), ends[1].astype(float))
-        self.penalties = Interval.of(forces.step) / values.step
+        self.penalties = Interval.of(estimates.step) / values.step
         others = {}
         if LEAD in reader.operands:
             self.words[LEAD], others[LEAD] = reader.span(LEAD), Interval.of(np.eye(block.size)) / self.penalties
         error = reader.error(ROWS, self._row_maps(members, others), self.words)
         _, lower, upper = relative_rows(rows)
         error += reader.limit_error(ROWS, lower[members], upper[members], list(ends > 0))
-        self.force_errors[members] = up(error * self.penalties.high)
-        self.row_error = self.force_length(self.force_errors[members])
+        self.estimate_errors[members] = up(error * self.penalties.high)
+        self.row_error = self.multiplier_length(self.estimate_errors[members])
 
     def _read_table(self, name: str, members: Flags) -> float:
         """Returns a bound on |the table − g′|, from its knots as stored."""
         reader, form = self._reader, self._problem.form
-        table, values, forces = reader.design.block(name).table, reader.values[name], reader.operands[name]
+        table, values, estimates = reader.design.block(name).table, reader.values[name], reader.operands[name]
         require(
-            table is not None and np.ptp([*vars(values).values(), *vars(forces).values()], axis=1).max() == 0,
+            table is not None and np.ptp([*vars(values).values(), *vars(estimates).values()], axis=1).max() == 0,
             f"{name} has no table",
         )
         assert table is not None
@@ -131,9 +131,11 @@ class InnerLoop:
         )
         require(np.abs(table.knots) <= reader.largest, f"the table of {curve.name} saturates")
         span = SmoothRange(curve, float(arguments.low[0]), float(arguments.high[-1]))
-        knots = (Interval.of(table.knots) * forces.step[0] + forces.center[0] - derivative(curve, arguments)).size.max()
-        table_error = up(float(knots + forces.step[0] / 2) + interpolation_error(span, len(table.knots) - 1))
-        self.force_errors[members] = up(
+        knots = (
+            Interval.of(table.knots) * estimates.step[0] + estimates.center[0] - derivative(curve, arguments)
+        ).size.max()
+        table_error = up(float(knots + estimates.step[0] / 2) + interpolation_error(span, len(table.knots) - 1))
+        self.estimate_errors[members] = up(
             form.rows.weight[members] * (table_error + curve.curvature(span.low, span.high) * error)
         )
         self.words[name] = Interval.between(

@@ -144,7 +144,7 @@ def _rounded(middle: Floats, radius: Floats) -> Interval:
 
 
 def spectrum(matrix: Interval) -> tuple[float, float]:
-    """Bounds on the least and the greatest eigenvalue of every symmetric matrix in the ball."""
+    """Bounds on the least and the greatest eigenvalue of every symmetric matrix in the interval."""
     matrix = (matrix + matrix.T) * 0.5
     require(np.isfinite(matrix.size), "a matrix is too large for floating point")
     least, most = _point_spectrum(np.triu(matrix.middle) + np.triu(matrix.middle, 1).T)

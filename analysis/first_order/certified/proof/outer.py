@@ -31,7 +31,7 @@ from almforge.problem.form import Floats
 AVERAGE = "average"
 # Zero until the last round, and then what takes the iterate to the average.
 TO_AVERAGE = "to_average"
-# The accelerated loop's multipliers as last committed, and the distance of the forces from their centre.
+# The accelerated loop's multipliers as last committed, and the distance of the estimates from their centre.
 KEPT = "kept_multipliers"
 MULTIPLIER_STEP = "multiplier_step"
 
@@ -148,13 +148,13 @@ class Alm(Descent):
     def _read_multiplier_box(self, bound: Floats) -> None:
         inner, problem = self.inner, self._problem
         hard, weights = problem.hard[problem.limited], problem.soft_weights[problem.limited]
-        pull, violations = np.zeros(len(problem.hard)), problem.violations(inner.region)[problem.limited]
-        pull[problem.limited] = widest = inner.caps.high.max(axis=0)
+        hard_weight, violations = np.zeros(len(problem.hard)), problem.violations(inner.region)[problem.limited]
+        hard_weight[problem.limited] = widest = inner.caps.high.max(axis=0)
         weight_error = ((inner.caps - weights).size * inner.sides).max(axis=0) * ~hard
-        slopes = problem.slopes(inner.region, pull) + problem.A.size[problem.limited].T @ weight_error
+        slopes = problem.slopes(inner.region, hard_weight) + problem.A.size[problem.limited].T @ weight_error
         self._limit_gap = up(2 * float(slopes @ inner.box_error) + 2 * float(weight_error @ violations))
         self._first_gap = up(float(slopes @ (2 * inner.points.radius) + widest @ violations))
-        self.diameter = inner.force_length(inner.caps.high.sum(axis=0))
+        self.diameter = inner.multiplier_length(inner.caps.high.sum(axis=0))
         lengths = widest / inner.penalties.root().low
         # The hard rows are penalised in a 2-norm, which takes no multiplier longer than the longest side of D.
         self.radius = length(np.append(lengths[~hard], lengths[hard].max(initial=0)))
@@ -223,9 +223,9 @@ class Alm(Descent):
             room = self._reader.room(self._tested)
             require(room > thresholds[self._tested], "a clamp can hide the multipliers' step from the exit test")
         step = thresholds[self._tested] * self._reader.operands[self._tested].step
-        slip = tilt[EXIT_THRESHOLD] + inner.row_error + inner.force_length(self._test_error)
+        slip = tilt[EXIT_THRESHOLD] + inner.row_error + inner.multiplier_length(self._test_error)
         terms = {
-            EXIT_THRESHOLD: inner.force_length(step) * self.diameter,
+            EXIT_THRESHOLD: inner.multiplier_length(step) * self.diameter,
             INNER_ERROR: inner.gap(total(tilt)),
             MULTIPLIER_ERROR: slip * self.diameter,
             LIMIT_ROUNDING: self._limit_gap,
@@ -238,7 +238,7 @@ class Alm(Descent):
         stored = inner.length(overshoot) + inner.row_error
         slip, piling, undone = stored, 1.0, self.radius**2 / (2 * rounds)
         if self._damping:
-            slip, piling = 3 * stored + inner.force_length(self._centre_error), 1 / self._damping
+            slip, piling = 3 * stored + inner.multiplier_length(self._centre_error), 1 / self._damping
             undone = self._left(rounds) * self._first_gap + (self._damping * self.radius) ** 2 / 2
         terms = {
             OUTER_COUNT: undone,
@@ -266,5 +266,5 @@ class Alm(Descent):
         The step was taken `away` from a point of the core's box.
         """
         inner, problem = self.inner, self._problem
-        at_step = (step + inner.force_errors[problem.limited]) / inner.penalties.low
+        at_step = (step + inner.estimate_errors[problem.limited]) / inner.penalties.low
         return length(at_step[self._hard] + problem.A.size[problem.hard] @ (away + inner.box_error))

@@ -114,12 +114,12 @@ def _narrowed(row: Interval, room: float, low: Floats, high: Floats) -> Ends:
     )
 
 
-def _optimum(problem: Enclosure, ends: Ends, point: Line, spread: Floats, pull: Floats | float) -> Ends:
+def _optimum(problem: Enclosure, ends: Ends, point: Line, spread: Floats, hard_weight: Floats | float) -> Ends:
     """With δ = x* − point and a subgradient g there, δᵀHδ ≤ −g·δ: so δ in H is no longer than g in H⁻¹."""
     convexity = problem.convexity(None)
     if convexity is None:
         return ends
-    radius = convexity.dual_length(problem.gradient(point, spread, pull), problem.theta)
+    radius = convexity.dual_length(problem.gradient(point, spread, hard_weight), problem.theta)
     near = point.over(problem.theta).widened(np.abs(spread).sum(axis=1) + radius * convexity.reach(np.eye(len(spread))))
     return np.maximum(ends[0], near.low), np.minimum(ends[1], near.high)
 

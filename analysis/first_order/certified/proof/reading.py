@@ -138,7 +138,7 @@ class Reader:
         return lower, upper
 
     def limit_error(self, block: str, lower: Line, upper: Line, sides: Sequence[Any] = (True, True)) -> Floats:
-        """How far the block's limits are from these, on the sides that count. Also shows that they never pin it."""
+        """How far the block's limits are from these, on the sides that count. They must never saturate it."""
         own, words = self.design.block(block), self.limit_words(block)
         crossing = np.floor((words[0] - words[1]).over(self.theta).high).clip(min=0)
         fixed = own.lower is not None and own.upper is not None

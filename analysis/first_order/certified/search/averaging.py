@@ -1,4 +1,4 @@
-"""The blocks that turn a gradient twin into a certified one: the trail, the average, and the multipliers' momentum."""
+"""The blocks that a certified ALM adds: the trail, the average, and the multipliers' momentum."""
 
 from dataclasses import replace
 from math import floor, log2, sqrt
@@ -18,13 +18,13 @@ from almforge.problem.form import Floats
 PAD = 1 / 32
 
 
-def padded(ball: Interval, share: float = PAD) -> Span:
-    pad = 2 * share * ball.radius + 1e-9 * np.abs(ball.middle) + 1e-60
-    return ball.low - pad, ball.high + pad
+def padded(interval: Interval, share: float = PAD) -> Span:
+    pad = 2 * share * interval.radius + 1e-9 * np.abs(interval.middle) + 1e-60
+    return interval.low - pad, interval.high + pad
 
 
 class Followers:
-    """Adds to a twin the blocks that only store linear maps of its iterates."""
+    """Adds to a floating-point model the blocks that only store linear maps of its iterates."""
 
     def __init__(self, float_design: FirstOrderDesign, spans: dict[str, Span]) -> None:
         self._float_design, self.spans = float_design, spans
@@ -58,7 +58,7 @@ class Followers:
         self._add(TRAIL, Writes.ALWAYS, self._around_variables(), {VARIABLES: 1.0})
 
     def add_outer_loop(self, caps: Floats, rounds: int | None, damping: float) -> None:
-        """`caps` is what the words of the forces must hold."""
+        """`caps` is what the words of the multiplier estimates must hold."""
         low, high = self._around_variables()
         self.spans[ROWS] = (-caps * (1 + PAD), caps * (1 + PAD))
         if rounds:

@@ -133,15 +133,15 @@ class _Search:
         study, options = self._study, self._options
         if allows_admm(options):
             try:
-                whitened = study.admm_layouts(self.target, warm=options.warm)
+                admm = study.admm_layouts(self.target, warm=options.warm)
                 self._progress("certifying the method admm")
-                yield from (partial(whitened.layout, shift) for shift in whitened.carry_shifts)
+                yield from (partial(admm.layout, shift) for shift in admm.carry_shifts)
             except Unproved as error:
-                self._obstacles.append(Unproved(f"whitened ADMM is not proved to contract, since {error}"))
+                self._obstacles.append(Unproved(f"ADMM is not proved to contract, since {error}"))
         if not allows_alm(options):
             return
         try:
-            box = study.box_layouts(self.target, warm=options.warm)
+            box = study.alm_layouts(self.target, warm=options.warm)
         except Unproved as error:
             self._obstacles.append(error)
             return
@@ -189,7 +189,7 @@ class _Search:
     def _why_none_fits(self, fits: list[Fit]) -> str:
         one = min(fits, key=lambda one: one.design.formats.coefficient.bits + one.design.formats.operand.bits)
         formats, terms, device = one.design.formats, one.proof.bounds.terms, self._options.device
-        room = f"{dsp_budget(self._options)} multipliers" + (f" on the {device.name}" if device else "")
+        room = f"{dsp_budget(self._options)} DSP blocks" + (f" on the {device.name}" if device else "")
         rounding = max((term for term in terms if term not in (EXIT_THRESHOLD, OUTER_COUNT)), key=terms.__getitem__)
         words = f"{formats.coefficient.bits}-bit coefficients and {formats.operand.bits}-bit operands"
         return f"it takes {words} to keep down {rounding}, and with those not one lane fits {room}"
@@ -211,7 +211,7 @@ def _advice(study: Study, options: Options, progress: Progress) -> str:
 
 
 def _word_pairs(options: Options) -> list[tuple[int, int]]:
-    """Coefficient and operand bits, by the multipliers that a product takes and then by length."""
+    """Coefficient and operand bits, by the DSP blocks that a product takes and then by length."""
     if options.word_bits:
         return [(options.word_bits, options.word_bits)]
     native = dsp_bits(options)

@@ -104,13 +104,13 @@ class AdmmLayouts:
         return Layout(plan, spans, {}, point, read, with_nearer_start=nearer)
 
 
-class _CoveredBox(Alm):
+class _CoveredAlm(Alm):
     """Its tables and its steps serve every point of `region`, and not only those near the sampled optima."""
 
     def __init__(self, scaled: Scaled, optima: Optima, region: Interval) -> None:
         super().__init__(scaled, optima)
         self._problem = Enclosure(scaled.form)
-        self._stiffness, values = self._problem.stiffness(region)[1], self._problem.values(region)
+        self._curvature, values = self._problem.stiffness(region)[1], self._problem.values(region)
         for name, (members, span) in self.smooth.items():
             low, high = float(values.low[members].min()), float(values.high[members].max())
             pad = PAD * (high - low) + 1e-9
@@ -121,18 +121,14 @@ class _CoveredBox(Alm):
         self._least = self._problem.least_hessian(region)
 
     def steps(self, rho: Floats) -> Floats:
-        problem, stiffness = self._problem, self._stiffness.copy()
-        stiffness[self.members] = rho
-        hessian = problem.P + (problem.A.T * stiffness) @ problem.A
-        diagonal = np.diag(hessian.size)
-        unit = 1 / np.sqrt(np.where(diagonal > 1e-12, diagonal, 1e-3))
-        return 0.99 * unit**2 / max(spectrum(hessian.scaled(unit))[1], 1.0)
+        """A little shorter, for the proof's own rounding."""
+        return 0.99 * super().steps(rho)
 
     def convexity(self, rho: Floats) -> float:
         return max(spectrum(self._least.scaled(np.sqrt(self.steps(rho))))[0], 0.0)
 
 
-class BoxLayouts:
+class AlmLayouts:
     """`gap` is what the goal allows, and `allowed` the error of each output, both in the user's units."""
 
     def __init__(
@@ -157,11 +153,11 @@ class BoxLayouts:
         self._scaled = resized(replace(scaled, user=replace(form, rows=replace(form.rows, weight=self._weights))), 1, 1)
         theta = problem.theta
         self._x = line(form.x_min).over(theta).hull(line(form.x_max).over(theta))
-        self._boxes: dict[bool, _CoveredBox] = {}
+        self._boxes: dict[bool, _CoveredAlm] = {}
 
-    def _box(self, momentum: bool) -> _CoveredBox:
+    def _box(self, momentum: bool) -> _CoveredAlm:
         if momentum not in self._boxes:
-            self._boxes[momentum] = _CoveredBox(self._scaled, self._optima, self._region(momentum, 1 / 1024))
+            self._boxes[momentum] = _CoveredAlm(self._scaled, self._optima, self._region(momentum, 1 / 1024))
         return self._boxes[momentum]
 
     def _region(self, momentum: bool, share: float) -> Interval:
@@ -230,14 +226,14 @@ class BoxLayouts:
         """Of the operands and of the values, in the user's terms."""
         scaled, operands, values = self._scaled, {}, {}
         row_unit = 1 / scaled.rows[self._problem.limited]
-        force_unit = rho / row_unit / scaled.cost
+        multiplier_unit = rho / row_unit / scaled.cost
         for name in (block.name for block in plan.float_design.blocks if block.kind is not Kind.OUTPUT):
             if span := plan.smooth.get(name):
                 # A table's values span the whole operand format.
                 width = np.full(len(scales[name].step), span.high - span.low)
                 operands[name], values[name] = scales[name], Scale(span.low + width / 2, width / 2**bits)
             else:
-                unit = force_unit if name in (ROWS, LEAD, KEPT, MULTIPLIER_STEP) else scaled.variables
+                unit = multiplier_unit if name in (ROWS, LEAD, KEPT, MULTIPLIER_STEP) else scaled.variables
                 operands[name] = _in_user_units(scales[name], unit)
         if len(rho):
             values[ROWS] = _in_user_units(scales[ROWS], row_unit)

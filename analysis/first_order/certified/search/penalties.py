@@ -1,4 +1,4 @@
-"""The ρ for each row at which whitened ADMM contracts fastest. The proof checks whatever is chosen here."""
+"""The ρ for each row at which ADMM contracts fastest. The proof checks whatever is chosen here."""
 
 import numpy as np
 from scipy.optimize import minimize

@@ -9,7 +9,7 @@ from almforge.analysis.first_order.certified.proof.enclosure import Convexity, E
 from almforge.analysis.first_order.certified.proof.intervals import Unproved
 from almforge.analysis.first_order.certified.proof.premises import NoMultiplierBound, Premises, establish
 from almforge.analysis.first_order.certified.search.fitting import Target
-from almforge.analysis.first_order.certified.search.layouts import AdmmLayouts, BoxLayouts
+from almforge.analysis.first_order.certified.search.layouts import AdmmLayouts, AlmLayouts
 from almforge.analysis.first_order.certified.search.slater import slater_points
 from almforge.analysis.options import Options
 from almforge.analysis.reference.draws import draw
@@ -73,9 +73,9 @@ class Study:
     def admm_layouts(self, target: Target, *, warm: bool = False) -> AdmmLayouts:
         return AdmmLayouts(self.problem, self._scaled, self._optima, target.outputs, warm=warm)
 
-    def box_layouts(self, target: Target, *, warm: bool = False) -> BoxLayouts:
+    def alm_layouts(self, target: Target, *, warm: bool = False) -> AlmLayouts:
         scaled, optima = self._scaled, self._optima
-        return BoxLayouts(self.problem, self.premises, scaled, optima, target.gap, target.outputs, warm=warm)
+        return AlmLayouts(self.problem, self.premises, scaled, optima, target.gap, target.outputs, warm=warm)
 
     def _why_no_bound(self, error: NoMultiplierBound) -> str:
         form = self.problem.form
