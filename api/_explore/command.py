@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from almforge._cli.job import Job, read_job
 from almforge._cli.reply import Reply
 from almforge._explore.executors import dask_executor, local_executor
-from almforge._explore.sweep import Point, TuningSet, run_tasks, sweep_source
+from almforge._explore.sweep import Point, Task, run_tasks, sweep_source
 from almforge._options import LARGEST_SEED, assignments, one_of, overridden, whole_number
 from almforge._report.summary import table
 from almforge._store.cache import has_own_curve
@@ -63,7 +63,7 @@ def explore(arguments: Namespace, progress: Progress) -> Reply:
     return Reply(data, text, "" if any(point["pareto"] for point in points) else "no point of the sweep has a design")
 
 
-def plan(job: Job, sweeps: Sequence[str]) -> tuple[list[TuningSet], list[int]]:
+def plan(job: Job, sweeps: Sequence[str]) -> tuple[list[Task], list[int]]:
     """A task for each combination of the swept options, and the seeds to route them with."""
     source, axes = job.form.source, dict[str, list[Any]]()
     for name, values in assignments(sweeps, source, "--sweep").items():
@@ -81,7 +81,7 @@ def plan(job: Job, sweeps: Sequence[str]) -> tuple[list[TuningSet], list[int]]:
         raise InputError(source, "", "has a curve of its own, which can be designed only from Python")
     problem, board_name = form_to_json(job.form), job.board.name if job.board else None
     options = [overridden(job.options, dict(zip(axes, row, strict=True)), source) for row in product(*axes.values())]
-    return [TuningSet(problem, one, board_name, None, job.use_cache, sweep_source()) for one in options], seeds
+    return [Task(problem, one, board_name, None, job.use_cache, sweep_source()) for one in options], seeds
 
 
 def _goal(point: Point) -> float:

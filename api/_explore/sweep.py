@@ -27,11 +27,11 @@ from almforge.problem.storage import form_from_json
 # One point of the sweep, as JSON data.
 Point = dict[str, Any]
 
-_PACKAGES = ("_sweep", "analysis", "golden", "hw", "boards")
+_PACKAGES = ("_explore", "analysis", "golden", "hw", "boards")
 
 
 @dataclass(frozen=True)
-class TuningSet:
+class Task:
     """One design, placed and routed if it has a seed. It travels to a worker, so it holds plain data."""
 
     problem: dict[str, Any]
@@ -52,7 +52,7 @@ def sweep_source() -> str:
     return source_digest(_PACKAGES)
 
 
-def run_task(task: TuningSet) -> Point:
+def run_task(task: Task) -> Point:
     """A point that cannot be designed or routed has an `error` in place of its figures."""
     if task.source != sweep_source():
         raise ToolError("a worker runs another version of almforge; install the same one on all of them")
@@ -93,7 +93,7 @@ def _estimated(core: Core) -> Point:
     }
 
 
-def _routed(core: Core, task: TuningSet, cycles: int) -> Point:
+def _routed(core: Core, task: Task, cycles: int) -> Point:
     from almforge.boards import flow
 
     with TemporaryDirectory(prefix="almforge-") as folder:
@@ -104,7 +104,7 @@ def _routed(core: Core, task: TuningSet, cycles: int) -> Point:
     return figures | {"routed": True, "latency_us": cycles / built.clock_mhz}
 
 
-def run_tasks(tasks: Sequence[TuningSet], executor: Executor, progress: Progress) -> list[Point]:
+def run_tasks(tasks: Sequence[Task], executor: Executor, progress: Progress) -> list[Point]:
     """The points in the tasks' order. Each is cached here as it arrives, since a worker may not share our disk."""
     folder, keys = cache_root() / "sweeps", [task.key for task in tasks]
     points: dict[int, Point] = {}

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from api_support import CART, CART_STATES, COMMAND, contents
 
-from almforge import Core
+from almforge._workbench import Workbench
 from almforge.analysis.options import NoDesign
 from almforge.sim.cosim import Cosim
 
@@ -134,7 +134,7 @@ def test_a_search_that_stops_still_gives_one_json_object(run, cart, monkeypatch,
         os.write(1, b"from a C library\n")
         raise error
 
-    monkeypatch.setattr("almforge.analysis.first_order.fast.search.choose_design", noisy_failure)
+    monkeypatch.setattr("almforge._store.cache.choose_design", noisy_failure)
     ran = run("solve", cart, "--instances", cart.with_suffix(".csv"), "--json", "--no-cache")
     assert ran.status == status and ran.json["error"] in ran.err
     assert status != 1 or ran.json["solutions"] == []
@@ -159,7 +159,7 @@ def test_a_failed_write_leaves_the_earlier_outputs_whole(run, cart, tmp_path, mo
             raise error
 
     monkeypatch.setattr(os, "fsync", third_fails)
-    monkeypatch.setattr(Core, "_ip_files", lambda core: dict.fromkeys(before.keys() - {"mine.txt"}, "new"))
+    monkeypatch.setattr(Workbench, "ip_files", lambda core: dict.fromkeys(before.keys() - {"mine.txt"}, "new"))
     assert run("generate", cart, "-o", tmp_path).status == status
     assert contents(tmp_path) == before
 
