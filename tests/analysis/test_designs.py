@@ -7,6 +7,7 @@ import pytest
 from problem_oracle import solve_form
 
 import almforge
+from almforge.analysis.design import sample
 from almforge.analysis.first_order.admm import Admm, AdmmSettings
 from almforge.analysis.first_order.blocks import SmoothRange
 from almforge.analysis.first_order.candidate import Candidate
@@ -22,6 +23,7 @@ from almforge.analysis.reference.tolerance import make_goal
 from almforge.golden.first_order.elements import interpolate
 from almforge.golden.formats import Format
 from almforge.problem.curves import LOGISTIC, NEG_LOG
+from almforge.problem.errors import InputError
 
 CART = {"A": [[1, 0.2], [0, 1]], "B": [[0.02], [0.2]], "Q": 1, "R": 0.2, "horizon": 5, "u_min": -1, "u_max": 0.6}
 CART |= {"x0_min": [-2, -1], "x0_max": [2, 1]}
@@ -168,3 +170,41 @@ def test_a_table_is_within_its_proved_error(span):
     error = np.abs(center + step * interpolate(table, values).operand - exact).max()
     assert error <= table_error(span, table, step) <= 2e-3 + step
     assert len(table.knots) <= 2049
+
+
+@pytest.mark.parametrize(("method", "walls"), [("admm", WALLS), ("alm", WALLS), ("pgm", {})])
+def test_a_method_can_be_asked_for_in_fast_mode(method, walls):
+    problem = almforge.MPC(**CART, **walls)
+    core, thetas = almforge.design(problem, method=method, cache=False), np.linspace([-1, 0.5], [1.5, -0.2], 9)
+    assert core.report()["method"]["method"] == method
+    assert core.report()["method"]["coordinates"] == ("whitened" if method == "admm" else "box")
+    assert_meets_tolerance(core, problem, thetas, core.solve_many(thetas))
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "message"),
+    [
+        ("hard rows", {"method": "pgm"}, "method.*no constraints but bounds"),
+        ("hard rows", {"method": "admm", "coordinates": "box"}, "method.*box coordinates"),
+        ("hard rows", {"method": "alm", "coordinates": "whitened"}, "method.*whitened coordinates"),
+        ("hard rows", {"method": "accelerated"}, "method.*certified"),
+        ("hard rows", {"multiplier_bound": 1}, "multiplier_bound.*certified"),
+        ("two curves", {"method": "admm"}, "method.*smooth terms"),
+        ("run-time matrices", {"coordinates": "whitened"}, "coordinates.*run-time matrices"),
+    ],
+)
+def test_a_method_that_cannot_serve_is_bad_input(problem, options, message):
+    with pytest.raises(InputError, match=message):
+        almforge.design(PROBLEMS[problem][0](), cache=False, **options)
+
+
+def test_the_search_gives_up_only_to_a_rival_that_is_plainly_faster(monkeypatch):
+    steps = []
+    tuning, sampler = sample(almforge.MPC(**CART, **WALLS)._form, Options(), steps.append)
+    cycles = search.choose_fast(tuning, sampler.fork(), steps.append, np.inf)[1]
+    assert search.choose_fast(tuning, sampler.fork(), steps.append, 1.1 * cycles)[1] == cycles
+
+    for stage in ("tuning._balance_rows", "tuning.refine", "search.finish"):
+        monkeypatch.setattr(f"almforge.analysis.first_order.fast.{stage}", lambda *_: pytest.fail("it went on"))
+    with pytest.raises(almforge.NoDesign, match="another method is faster"):
+        search.choose_fast(tuning, sampler.fork(), steps.append, cycles / 10)

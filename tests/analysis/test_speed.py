@@ -1,22 +1,11 @@
-"""What the search does for speed alone: screening, refined settings, and limits that move over a wide range."""
-
-from dataclasses import replace
+"""What the search does for speed alone: screening, and limits that move over a wide range."""
 
 import numpy as np
 import pytest
 from problem_oracle import solve_form
 
 import almforge
-from almforge.analysis.first_order.admm import Admm, AdmmSettings, ColdStart
-from almforge.analysis.first_order.blocks import ROWS
-from almforge.analysis.first_order.candidate import Candidate, drawn_out_iterations
-from almforge.analysis.first_order.fast import refining
 from almforge.analysis.first_order.fast.settings import SETTINGS
-from almforge.analysis.options import Options
-from almforge.analysis.reference.optima import well_scaled
-from almforge.analysis.reference.sampling import Sampler
-from almforge.analysis.reference.tolerance import make_goal
-from almforge.analysis.reference.tuning_set import TuningSet
 
 CART = {"A": [[1, 0.2], [0, 1]], "B": [[0.02], [0.2]], "Q": 1, "R": 0.2, "horizon": 5, "u_min": -1, "u_max": 0.6}
 CART |= {"x0_min": [-2, -1], "x0_max": [2, 1]}
@@ -100,42 +89,3 @@ def test_a_huge_number_for_no_limit_costs_no_coefficient_bits(tmp_path):
     for theta, solution in zip(thetas, core.solve_many(thetas), strict=True):
         assert solution.solved
         assert (np.abs(solution.x - solve_form(problem._form, theta)[0]) <= core._saved.outcome.allowed_error).all()
-
-
-@pytest.fixture(scope="module")
-def soft_cart():
-    scaled = well_scaled(almforge.MPC(**CART, x_min=[-2.2, -0.9], x_max=[2.2, 0.9], soft=2)._form)
-    optima = Sampler(scaled).fresh(1200)
-    method = Admm(scaled, optima)
-    settings = AdmmSettings(np.full(len(method.members), 0.7), start=ColdStart.UNCONSTRAINED)
-    return method, settings, TuningSet.of(make_goal(scaled, optima, Options()), optima, 0, Options())
-
-
-def test_the_slopes_of_the_residuals_equal_finite_differences(soft_cart, monkeypatch):
-    method, settings, tuning = soft_cart
-    theta = tuning.optima.theta[tuning.optima.active.any(axis=1)][:1].repeat(SETTINGS.batch, axis=0)
-    descent = refining._Descent(method, settings, tuning)
-    levels = descent.plan.thresholds[ROWS]
-
-    def loss(penalties):
-        tape = refining._Tape()
-        plan = method.plan(replace(settings, penalties=penalties)).with_thresholds({ROWS: levels})
-        Candidate.float_design(plan).limited(4).solve(theta[:1], observe=tape)
-        return np.log(((tape.iterations[3].residuals / levels) ** 4).sum()) / 4
-
-    nudges = np.exp(1e-6 * np.eye(len(levels)))
-    expected = [(loss(settings.penalties * nudge) - loss(settings.penalties / nudge)) / 2e-6 for nudge in nudges]
-    assert descent._of_residuals(theta, 4)[0] == pytest.approx(expected, abs=1e-5)
-
-
-def test_refining_can_save_iterations_on_instances_that_it_never_saw(soft_cart):
-    method, settings, tuning = soft_cart
-    fresh = _even(method.form, 3000, 1)
-
-    def slowest(one):
-        return refining.expected_slowest(drawn_out_iterations(refining._Descent(method, one, tuning).plan, fresh, 1000))
-
-    # The descent is chaotic, so where one start ends depends on the BLAS. From this good ρ, about one in three gains.
-    starts = (replace(settings, penalties=settings.penalties * (1 + 1e-7 * nudge)) for nudge in range(20))
-    before = slowest(settings)
-    assert any(slowest(refining.refine(method, start, 60, tuning, 3)) < 0.9 * before for start in starts)

@@ -12,7 +12,7 @@ class Settings:
     tuning_work: float = 7.0
     # For ALM once ADMM has converged, since it then rarely wins.
     second_method_work: float = 1.5
-    # For the gradient descent on ρ and the thresholds.
+    # For the gradient descent on ρ and the thresholds, which halves the cycles of some controllers.
     refining_work: float = 4.0
     # The tuning set is cut to this for one run of it, since the word lengths take a dozen.
     run_work: float = 2.0

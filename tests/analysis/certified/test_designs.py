@@ -195,7 +195,7 @@ def test_where_nothing_fits_the_board_it_names_the_term_and_an_accuracy_that_doe
         {"mode": "certified", "method": "newton"},
         {"mode": "certified", "multiplier_bound": -1},
         {"mode": "certified", "multiplier_bound": "nan"},
-        {"method": "pgm"},
+        {"method": "accelerated"},
     ],
 )
 def test_a_senseless_request_is_bad_input(options):
