@@ -11,17 +11,20 @@ from almforge.analysis.reference.tolerance import Goal, Screen
 from almforge.golden.formats import Words
 from almforge.problem.form import Affine, Floats, Indices, StandardForm
 
-# The slow tail: this share of the draws. A search aims at the worst instance outside it, and a design may give up an
-# instance inside it only if that is at the edge of feasibility, where a solve can take any number of iterations.
+# The slow tail: this share of the draws. Tuning passes over it, and a design may give up an instance inside it, but
+# only if that is at the edge of feasibility, where a solve can take any number of iterations.
 TAIL = 0.003
+# Designs are compared by the slowest of this many solves, which is what a user sees.
+SOLVES = 100
 # An instance is at the edge of feasibility if it has no solution once each hard row gives up this share of its range.
 _EDGE = 0.005
 _EXTREME = 1e3
 
 
 def slow(counts: Words | Floats) -> float:
-    """The iterations, or the cycles, of a slow solve: the most outside the tail."""
-    return float(np.quantile(counts, 1 - TAIL, method="higher"))
+    """The iterations, or the cycles, of a slow solve: the geometric mean of the most among SOLVES like these."""
+    chances = np.diff(np.linspace(0, 1, len(counts) + 1) ** SOLVES)
+    return float(np.exp(np.log(np.sort(counts).clip(min=1)) @ chances))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +65,10 @@ class TuningSet:
         errors = self.errors + sensitivity(self.goal, hard)
         return replace(self, optima=self.optima + hard, errors=errors, caution=2 * self.caution)
 
-    def owed(self, badness: Floats) -> Flags:
-        """The drawn instances, but for those in the tail that lie at the edge of feasibility."""
+    def owed(self, badness: Floats, share: float = TAIL) -> Flags:
+        """The drawn instances, but for those among the worst `share` that lie at the edge of feasibility."""
         owed = np.arange(len(badness)) < self.drawn
-        worst = np.argsort(-badness[: self.drawn], kind="stable")[: int(TAIL * self.drawn)]
+        worst = np.argsort(-badness[: self.drawn], kind="stable")[: int(share * self.drawn)]
         owed[worst] = ~self.at_edge(worst)
         return owed
 

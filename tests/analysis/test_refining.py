@@ -16,7 +16,7 @@ from almforge.analysis.options import Options
 from almforge.analysis.reference.optima import well_scaled
 from almforge.analysis.reference.sampling import Sampler
 from almforge.analysis.reference.tolerance import make_goal
-from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.reference.tuning_set import TuningSet, slow
 
 CART = {"A": [[1, 0.2], [0, 1]], "B": [[0.02], [0.2]], "Q": 1, "R": 0.2, "horizon": 5, "u_min": -1, "u_max": 0.6}
 CART |= {"x0_min": [-2, -1], "x0_max": [2, 1]}
@@ -78,7 +78,7 @@ def test_every_start_ends_well_on_instances_that_it_never_saw(limits, starts, sh
     fresh = np.random.default_rng(1).uniform(inputs.low, inputs.high, (3000, len(inputs.low)))
 
     def slowest(one):
-        return refining.expected_slowest(drawn_out_iterations(refining._Descent(method, one, tuning).plan, fresh, 1000))
+        return slow(drawn_out_iterations(refining._Descent(method, one, tuning).plan, fresh, 1000))
 
     nudged = (replace(settings, penalties=settings.penalties * (1 + 1e-7 * nudge)) for nudge in range(starts))
     ends = np.array([slowest(refining.refine(method, start, 60, tuning, 3)) for start in nudged]) / slowest(settings)

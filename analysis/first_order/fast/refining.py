@@ -15,7 +15,7 @@ from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.reference.optima import Flags
 from almforge.analysis.reference.sensitivity import EXIT_SHARE, SPREAD, thresholds
-from almforge.analysis.reference.tuning_set import TAIL, TuningSet
+from almforge.analysis.reference.tuning_set import SOLVES, TAIL, TuningSet, slow
 from almforge.golden.first_order.machine import Machine
 from almforge.problem.form import Floats, Indices
 
@@ -47,16 +47,10 @@ def refine(method: Admm, settings: AdmmSettings, score: float, tuning: TuningSet
             batch = np.concatenate([rng.choice(pool, SETTINGS.batch // 2) for pool in pools])
             descent.step(theta[batch], min(cap, int(1.3 * counts[order[0]]) + 3), min(1, 2.02 - 2 * step / steps))
         counts = drawn_out_iterations(descent.plan, theta, cap)
-        ratio = max(expected_slowest(counts[some]) / expected_slowest(first[some]) for some in np.s_[:unseen, unseen:])
+        ratio = max(slow(counts[some]) / slow(first[some]) for some in np.s_[:unseen, unseen:])
         if ratio < least:
             best, least = descent.settings, ratio
     return best
-
-
-def expected_slowest(iterations: Floats) -> float:
-    """The geometric mean of the most iterations among `solves` instances like these."""
-    chances = np.diff(np.linspace(0, 1, len(iterations) + 1) ** SETTINGS.solves)
-    return float(np.exp(np.log(np.sort(iterations)) @ chances))
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +141,6 @@ def _importance(counts: Indices) -> Floats:
     """Half by the chance of being the slowest of many solves, and half by a power, which keeps the far tail in view."""
     stands_for = np.repeat([SETTINGS.slow_share, 1 - SETTINGS.slow_share], SETTINGS.batch // 2) / (SETTINGS.batch // 2)
     order, by_rank = np.argsort(counts, kind="stable"), np.zeros(len(counts))
-    by_rank[order] = np.diff(np.cumsum(stands_for[order]) ** (SETTINGS.solves // 2), prepend=0)
+    by_rank[order] = np.diff(np.cumsum(stands_for[order]) ** (SOLVES // 2), prepend=0)
     by_power = stands_for * (counts / counts.max()) ** 4
     return by_rank + by_power / by_power.sum()

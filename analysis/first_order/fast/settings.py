@@ -60,8 +60,6 @@ class Settings:
     batch: int = 96
     # Half of a batch comes from this slowest share, which even draws would seldom reach.
     slow_share: float = 0.04
-    # The slowest of this many solves is what a user sees.
-    solves: int = 100
 
     # --- Termination.
     # Thresholds that still let a wrong answer pass after this many cuts mean that the iterates stall.

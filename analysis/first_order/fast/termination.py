@@ -11,7 +11,7 @@ from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.options import NoDesign
 from almforge.analysis.reference.optima import Flags
 from almforge.analysis.reference.sensitivity import EXIT_MARGIN, EXIT_SHARE
-from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.reference.tuning_set import TAIL, TuningSet
 from almforge.golden.first_order.machine import Machine
 from almforge.golden.formats import Words
 from almforge.golden.interface import Status
@@ -44,9 +44,10 @@ def calibrate(plan: Plan, score: float, tuning: TuningSet) -> Calibrated:
         float_design = Candidate.float_design(plan).limited(cap)
         calls = _NearCalls(float_design, tuning)
         results = float_design.solve(tuning.optima.theta, observe=calls)
-        unsolved = (results.status != Status.SOLVED) & tuning.owed(results.iterations)
+        # A longer run lengthens the worst case too, so a few stragglers do not bring one about.
+        unsolved = (results.status != Status.SOLVED) & tuning.owed(results.iterations, 2 * TAIL)
         if (
-            unsolved.any()
+            unsolved.mean() > TAIL / 3
             and work(plan.float_design, np.full(unsolved.sum(), SETTINGS.longer * cap)) < SETTINGS.long_run_work
         ):
             cap *= SETTINGS.longer

@@ -90,7 +90,7 @@ class _Search:
         quick = np.unique(np.concatenate([*worst, np.arange(min(len(tuning.optima), SETTINGS.quick_instances))]))
         self._quick = quick[brisk[quick]]
         # The slowest few would take most of the time. They are run only for lengths that serve all the others.
-        in_tail = calibrated.iterations > slow(calibrated.iterations[: tuning.drawn])
+        in_tail = calibrated.iterations > np.quantile(calibrated.iterations[: tuning.drawn], 1 - TAIL, method="higher")
         straggling = (in_tail | ~calibrated.solved) & (np.arange(len(in_tail)) >= tuning.given)
         self.bulk, self._stragglers = np.flatnonzero(~straggling), tuning.optima[straggling]
         self.obstacle = ""
