@@ -1,29 +1,37 @@
 """The table of methods, and the choice among them. No other module knows them all."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Any, Protocol
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
+from almforge.analysis.active_set import claims, search
 from almforge.analysis.first_order import overshoot, ranges, request
 from almforge.analysis.first_order.certified.search.choose import choose_certified
 from almforge.analysis.first_order.fast.search import choose_fast
 from almforge.analysis.options import Guarantee, NoDesign, Options, Outcome, Progress
+from almforge.analysis.reference.check import Validation
 from almforge.analysis.reference.optima import Optima, well_scaled
-from almforge.analysis.reference.sampling import Sampler
+from almforge.analysis.reference.sampling import Sampler, chains
 from almforge.analysis.reference.tolerance import make_goal
-from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.reference.tuning_set import TuningSet, slow
 from almforge.analysis.restating import corrected
 from almforge.analysis.smt import checks
+from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.checks import Check
 from almforge.golden.first_order.design import FirstOrderDesign
+from almforge.golden.interface import Status
+from almforge.golden.units import encode
 from almforge.problem.errors import InputError
 from almforge.problem.form import StandardForm
 
 # A certified design takes only its scale from the samples.
 _CERTIFIED_SAMPLES = 400
+# Up to this share of unsolved instances, designs are ranked by speed: by the slowest solve, and this much by the limit.
+_UNSOLVED, _LIMIT_WEIGHT = 5e-4, 0.25
 
 
 class Checks(Protocol):
@@ -41,8 +49,8 @@ class Family:
     design: type
     # The key at fault and the cause, for a request that it cannot serve.
     refusal: Callable[[StandardForm, Options], tuple[str, str] | None]
-    # Takes the cycles of a slow solve on the best design so far, to which it may give up, and returns its own.
-    fast: Callable[[TuningSet, Sampler, Progress, float], tuple[Outcome, float]]
+    # Takes the cycles of a slow solve on the best design so far, to which it may give up.
+    fast: Callable[[TuningSet, Sampler, Progress, float], tuple[Outcome, Validation]]
     certified: Callable[[Sampler, Optima, Options, Progress], Outcome] | None
     require_no_overflow: Callable[[Any], None]
     bounds_guarantee: Callable[[StandardForm, Any], Guarantee]
@@ -51,6 +59,16 @@ class Family:
 
 # They are searched in this order, so the quickest search belongs first.
 FAMILIES = (
+    Family(
+        methods=("active-set",),
+        design=ActiveSetDesign,
+        refusal=search.refusal,
+        fast=search.choose_active_set,
+        certified=None,
+        require_no_overflow=claims.require_no_overflow,
+        bounds_guarantee=claims.bounds_guarantee,
+        checks=checks.FirstOrderChecks,
+    ),
     Family(
         methods=("admm", "pgm", "alm", "accelerated"),
         design=FirstOrderDesign,
@@ -134,26 +152,37 @@ def _willing(form: StandardForm, options: Options) -> list[Family]:
 
 
 def _fastest(families: list[Family], form: StandardForm, options: Options, progress: Progress) -> Outcome:
+    """A design that solves every feasible instance beats one that does not; else the one with the better worst case."""
     tuning, sampler = sample(form, options, progress)
-    best, fewest, obstacles = None, inf, []
+    loops = np.vstack([step.theta for step in chains(tuning.optima[::-1], sampler)[1:]]) if families[1:] else None
+    ranked: list[tuple[float, float, Outcome]] = []
+    obstacles, rival = [], inf
     for family in families:
         try:
-            outcome, cycles = family.fast(tuning, sampler.fork(), progress, fewest)
+            outcome, seen = family.fast(tuning, sampler.fork(), progress, rival)
         except NoDesign as error:
             obstacles.append(error)
             continue
-        if cycles < fewest:
-            best, fewest = outcome, cycles
-    if best is None:
+        if loops is None:
+            return outcome
+        results = outcome.design.solve(encode(outcome.design, loops))
+        unsolved = max(1 - seen.solved_share, float(np.mean(results.status != Status.SOLVED)), _UNSOLVED)
+        slowest = max(slow(seen.cycles), slow(results.cycles))
+        cost = slowest * (outcome.design.worst_case_cycles / slowest) ** _LIMIT_WEIGHT
+        ranked.append((unsolved, cost, outcome))
+        if unsolved == _UNSOLVED:
+            # A rival must then solve for every constraint too, and so may screen none.
+            rival, tuning = cost, replace(tuning, options=replace(options, all_rows=True))
+    if not ranked:
         raise obstacles[-1]
-    return best
+    return min(ranked, key=lambda entry: entry[:2])[2]
 
 
 def _certified(families: list[Family], form: StandardForm, options: Options, progress: Progress) -> Outcome:
-    search = next((family.certified for family in families if family.certified), None)
-    if search is None:
+    prove = next((family.certified for family in families if family.certified), None)
+    if prove is None:
         raise InputError(form.source, "method", f'"{options.method}" has no certified mode')
     progress("solving a sample with Clarabel, for the scale")
     sampler = Sampler(well_scaled(form))
     sampler.count = min(sampler.count, _CERTIFIED_SAMPLES)
-    return search(sampler, sampler.first(), options, progress)
+    return prove(sampler, sampler.first(), options, progress)

@@ -10,7 +10,7 @@ from almforge.golden.resources import Device
 DEFAULT_TOLERANCE = 1e-3
 
 Progress = Callable[[str], None]
-Method = Literal["admm", "pgm", "alm", "accelerated"]
+Method = Literal["admm", "pgm", "alm", "accelerated", "active-set"]
 
 
 class NoDesign(Exception):

@@ -191,7 +191,7 @@ def design(
     coordinates: Literal["box", "whitened"] | None = None,
     word_bits: int | None = None,
     all_rows: bool | None = None,
-    method: Literal["admm", "pgm", "alm", "accelerated"] | None = None,
+    method: Literal["admm", "pgm", "alm", "accelerated", "active-set"] | None = None,
     multiplier_bound: float | Literal["sampled"] | None = None,
     cache: bool = True,
     progress: Progress | None = None,

@@ -7,6 +7,7 @@ from typing import Any
 from amaranth.lib.wiring import Component
 
 from almforge.golden.interface import Design
+from almforge.hw.active_set.core import ActiveSetCore
 from almforge.hw.first_order import block_properties, core_properties
 from almforge.hw.first_order.core import SolverCore
 from almforge.hw.lib.properties import Monitor
@@ -36,6 +37,7 @@ CIRCUITS = {
         claims=block_properties.CLAIMS | core_properties.CLAIMS,
         bounds=lambda design: block_properties.block_bits(design) | core_properties.core_bounds(design),
     ),
+    "active-set": Circuit(core=ActiveSetCore, monitors={}, claims={}, bounds=lambda design: {}),
 }
 
 

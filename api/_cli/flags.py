@@ -48,7 +48,7 @@ DESIGN_FLAGS = (
     ),
     _flag(
         "--method",
-        choices=("admm", "pgm", "alm", "accelerated"),
+        choices=("admm", "pgm", "alm", "accelerated", "active-set"),
         help="force a method, in either mode; accelerated needs certified mode",
     ),
     _flag("--multiplier-bound", metavar="NUMBER|sampled", help="for certified mode: assume this bound on ‖λ*‖₂"),

@@ -235,6 +235,7 @@ class _Module:
         given = cell["parameters"]
         width, depth, contents = int(given["WIDTH"], 2), int(given["SIZE"], 2), given["INIT"][::-1]
         styles = "".join(f'(* {key} = "{value}" *) ' for key, value in cell["attributes"].items() if "style" in key)
+        styles += "(* no_rw_check *) " * ("no_rw_check" in cell["attributes"])
         self.declarations[name] = f"{styles}reg [{width - 1}:0] {name} [0:{depth - 1}]"
         rows = (f"  {name}[{row}] = {_constant(contents[row * width : (row + 1) * width])};" for row in range(depth))
         lines = ["initial begin", *rows, "end"]

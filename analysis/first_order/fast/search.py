@@ -23,7 +23,7 @@ from almforge.analysis.reference.check import ERROR_SHARE, Validation, check
 from almforge.analysis.reference.feasibility import far_limits, implied_limits, out_of_reach, without_limits
 from almforge.analysis.reference.sampling import Sampler
 from almforge.analysis.reference.scaling import Scaled
-from almforge.analysis.reference.tuning_set import TuningSet, slow
+from almforge.analysis.reference.tuning_set import TuningSet
 from almforge.analysis.words import dsp_budget
 from almforge.golden.first_order.program import Kind
 from almforge.golden.first_order.schedule import timing
@@ -31,10 +31,10 @@ from almforge.golden.formats import Format, Formats
 from almforge.problem.form import StandardForm
 
 
-def choose_fast(tuning: TuningSet, sampler: Sampler, progress: Progress, rival: float) -> tuple[Outcome, float]:
-    """With the cycles of a slow solve. Raises NoDesign as soon as those are plainly more than the `rival`'s."""
+def choose_fast(tuning: TuningSet, sampler: Sampler, progress: Progress, rival: float) -> tuple[Outcome, Validation]:
+    """Raises NoDesign as soon as the cycles of a slow solve are plainly more than the `rival`'s."""
     finished, seen, tuning = search_fast(tuning, sampler, progress, rival)
-    return describe(finished, seen, tuning, sampler), slow(seen.cycles)
+    return describe(finished, seen, tuning, sampler), seen
 
 
 def search_fast(

@@ -1,0 +1,1 @@
+"""From a strictly convex problem to an active-set design."""

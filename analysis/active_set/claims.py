@@ -1,0 +1,70 @@
+"""What an active-set design promises, and the proofs that are read off the design as stored."""
+
+import numpy as np
+
+from almforge.analysis.active_set.candidate import Candidate
+from almforge.analysis.claims import structural_claims, with_sampled_claims, working_ranges
+from almforge.analysis.options import Guarantee, Outcome
+from almforge.analysis.overshoot import Limit, computed_limit, constant_limit, overshoot_guarantee
+from almforge.analysis.reference.check import Validation
+from almforge.analysis.reference.sampling import Sampler
+from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.golden.active_set.design import ActiveSetDesign
+from almforge.golden.formats import Format
+from almforge.golden.units import decode
+from almforge.problem.form import StandardForm
+
+
+def describe(core: Candidate, seen: Validation, tuning: TuningSet, sampler: Sampler) -> Outcome:
+    design = core.design
+    bits, bounds = design.named_formats["accumulator"].bits, bounds_guarantee(tuning.goal.scaled.user, design)
+    method: dict[str, str | int | float] = {
+        "coordinates": "dual",
+        "rows": len(design.rows),
+        "working_rows": design.working_rows,
+        "lanes": design.lanes,
+        "stored_starts": len(design.starts),
+        "history": design.history,
+        "iteration_limit": design.iteration_limit,
+    }
+    if design.warm:
+        method["warm_start"] = "the last multipliers" if design.warm == "multipliers" else "as cold, which is faster"
+    largest = Format(design.port_bits, 0).largest
+    low, high = decode(design, np.outer([-largest, largest], np.ones(len(design.outputs), dtype=np.int64)))
+    unbounded = (j for j, word in enumerate(design.outputs) if word.low is None or word.high is None)
+    notes = working_ranges([word.name for word in design.outputs], low, high, unbounded)
+    claims = structural_claims(bits, design.worst_case_cycles, bounds)
+    return with_sampled_claims(Outcome(design, tuple(claims), method, notes=tuple(notes)), seen, tuning, sampler)
+
+
+def bounds_guarantee(form: StandardForm, design: ActiveSetDesign) -> Guarantee:
+    """The constant bounds are applied last, so run-time limits matter here only where they are the user's bounds."""
+    outputs = form.outputs
+    lower, upper = (constant_limit(form, design, words) for words in design.output_bounds)
+    if not (outputs.lower.gain.any() or outputs.upper.gain.any()) or not design.has_moving_limits:
+        return overshoot_guarantee(form, design, lower, upper, constant=True)
+
+    def moving(side: int) -> Limit:
+        *gains, bias = design.offsets[:, len(design.rows) + side :: 3]
+        return computed_limit(form, design, np.transpose(gains) / design.one, bias)
+
+    return overshoot_guarantee(form, design, moving(0), moving(1), constant=False, ends=design.output_bounds)
+
+
+def require_no_overflow(design: ActiveSetDesign) -> None:
+    """Every result saturates, and `sum_bits` holds any sum of words. So it is enough that the constants are words.
+
+    Saturation is harmless in a step, and shows in a check, but for that of w₀: that must never happen.
+    """
+    word, rows = design.word, design.rows
+    starts = [part for start in design.starts for part in vars(start).values()]
+    for words in (design.offsets, design.matrix, rows.lower, rows.upper, rows.least, rows.most, *starts):
+        word.check("a constant", np.abs(words))
+    port = Format(design.port_bits, 0)
+    port.check("an input word", np.array([(one.low - 1, one.high + 1) for one in design.inputs]))
+    port.check("an output's bound", np.abs(design.output_bounds))
+    sizes = np.array([*(max(-one.low, one.high) for one in design.inputs), design.one], dtype=object)
+    if (max(sizes @ np.abs(design.offsets).astype(object)) >> word.fraction) >= word.largest:
+        raise ValueError("design.offsets", f"can take a value past the word's {word.bits} bits")
+    if design.has_moving_limits and np.delete(design.matrix[:, len(rows) :], np.s_[2::3], axis=1).any():
+        raise ValueError("design.matrix", "lets a multiplier move an output's bound")

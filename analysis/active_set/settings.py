@@ -1,0 +1,36 @@
+"""Every number that the search for an active-set design goes by. Work is in the rough seconds of `step_work`."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    # The multiplier box is this many times the largest sampled multiplier. Those at the edge of feasibility are larger.
+    # The box of an input or rate limit is larger still, by the second figure, so that state constraints give way first.
+    ample_box: tuple[float, float] = (8.0, 16.0)
+    # The same where the word is too short for that. It also sets aside this share of the draws, at the edge.
+    scant_box: tuple[float, float] = (4.0, 4.0)
+    set_aside: float = 4e-4
+    # The margins may use this share of the allowed error.
+    margin_share: float = 0.4
+    # With the rounding, a hard instance may use this share, which leaves room for those that no sample shows.
+    error_share: float = 0.5
+    # An unbounded output's word holds this many times the largest sampled answer.
+    output_headroom: float = 8.0
+    # Integer bits beyond those that the worst sampled active set needs: the sets on the way to it may be worse.
+    spare_integer_bits: int = 1
+    # A longer word is tried while rounding sends more than this share of the hard instances round again.
+    refined_share: float = 0.3
+    # The work of one trial on the hard instances, and of the check on fresh ones.
+    trial_work: float = 1.0
+    check_work: float = 4.0
+    # The history, and the budget of cycles, are this many times what the hard instances need.
+    history_headroom: float = 1.5
+    budget_headroom: float = 1.3
+    # Stored starts are chosen from among this many instances.
+    start_candidates: int = 500
+    # Choices are ranked by the sum of this power of their cycles, which leans on the slow solves.
+    slow_power: int = 4
+
+
+SETTINGS = Settings()

@@ -1,0 +1,1 @@
+"""The circuit of the active-set core. `docs/active-set.md` describes it."""
