@@ -11,9 +11,9 @@ from almforge.golden.active_set.resources import dsps
 from almforge.golden.resources import parts
 
 # Fewer lanes win if they are this close to the fastest: they route sooner, and at a higher clock.
-_NEAR = 1.05
-# A lane's memory grows to this many words for stored starts. More block RAMs would lie too far from its DSP blocks.
-_DEPTHS = (2048, 1024, 512, 256)
+_NEAR = 1.03
+# For stored starts, the lanes' memories grow to this many bits. More block RAMs would lie too far from the DSP blocks.
+_MOST_BITS = 112 * 18 * 1024
 _MOST_STARTS = 48
 
 
@@ -42,7 +42,9 @@ def start_counts(design: ActiveSetDesign) -> list[int]:
     """The stored starts that fill each depth of memory, the most first."""
     columns, schedule = Columns.of(design), design.schedule
     taken = (columns.starts + len(design.offsets)) * schedule.all_groups
-    counts = {(depth - taken) // (columns.start_size * design.working_groups) for depth in _DEPTHS}
+    deepest = max(columns.depth, _MOST_BITS // (design.lanes * design.word.bits))
+    depths = (1 << bits for bits in range(deepest.bit_length()))
+    counts = {(depth - taken) // (columns.start_size * design.working_groups) for depth in depths}
     most = min(_MOST_STARTS, schedule.all_groups * design.lanes)
     return sorted({min(count, most) for count in counts if count > 0}, reverse=True)
 

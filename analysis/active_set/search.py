@@ -15,9 +15,8 @@ from almforge.analysis.reference.check import ERROR_SHARE, Validation, check, fo
 from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.optima import Optima, is_strictly_convex
 from almforge.analysis.reference.sampling import Sampler, chains
-from almforge.analysis.reference.tuning_set import TuningSet
+from almforge.analysis.reference.tuning_set import TuningSet, slow
 from almforge.golden.active_set.arithmetic import MOST_TERMS
-from almforge.golden.formats import Words
 from almforge.golden.interface import Status
 from almforge.problem.form import StandardForm
 
@@ -69,7 +68,7 @@ def _with_starts(core: Candidate, optima: Optima, options: Options) -> Candidate
         started = core.changed(starts=choose_starts(core, optima[~judging], count))
         if fits(started.design, options):
             theta = optima.theta[judging][: affordable(core, optima)]
-            return min((core, started), key=lambda one: _cost(one.solve(theta).cycles))
+            return min((core, started), key=lambda one: slow(one.solve(theta).cycles))
     return core
 
 
@@ -96,8 +95,4 @@ def _with_warm_start(core: Candidate, tuning: TuningSet, loops: list[Optima]) ->
     count = max(1, affordable(core, loops[0]) // len(loops))
     brief = [step[:count] for step in loops]
     kinds = (core.changed(warm=warm) for warm in ("nothing", "multipliers"))
-    return min(kinds, key=lambda one: _cost(np.array([results.cycles for results, _ in follow(one, tuning, brief)])))
-
-
-def _cost(cycles: Words) -> float:
-    return float(np.sum(cycles.astype(float) ** SETTINGS.slow_power))
+    return min(kinds, key=lambda one: slow(np.hstack([results.cycles for results, _ in follow(one, tuning, brief)])))

@@ -27,10 +27,13 @@ class Settings:
     # The history, and the budget of cycles, are this many times what the hard instances need.
     history_headroom: float = 1.5
     budget_headroom: float = 1.3
-    # Stored starts are chosen from among this many instances.
-    start_candidates: int = 500
-    # Choices are ranked by the sum of this power of their cycles, which leans on the slow solves.
-    slow_power: int = 4
+    # Stored starts are chosen from among this many active sets.
+    start_candidates: int = 800
+    # The fit of their scores. Regions of active sets have sharp edges, so it is only lightly damped.
+    score_ridge: float = 1e-2
+    score_iterations: int = 150
+    # They are ranked by the sum of this power of the steps left, which leans on the slow solves.
+    slow_power: int = 3
 
 
 SETTINGS = Settings()

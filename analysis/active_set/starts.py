@@ -1,12 +1,14 @@
 """Stored starts: a few active sets with their matrices already swept, so that a solve begins near its end.
 
-For a fixed multiplier vector the dual function is affine in θ. The core scores each start in that way, and takes the
-best. The starts are chosen among the optima of sampled instances, for the fewest rows left to change in the slow ones.
+The sets are chosen among the optima of sampled instances, for the fewest rows left to change in the slow ones. The core
+takes the start with the best score, which is affine in θ. The scores are fitted as a linear classifier.
 """
 
 from contextlib import suppress
 
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, logsumexp
 
 from almforge.analysis.active_set.candidate import Candidate
 from almforge.analysis.active_set.quantise import to_words
@@ -18,6 +20,9 @@ from almforge.golden.active_set.rows import STATE_BITS, Kind
 from almforge.golden.formats import Words
 from almforge.golden.units import encode
 from almforge.problem.form import Floats
+
+# The set-up and the check take about as long as this many steps.
+_OVERHEAD = 2
 
 # A start's free values, its diagonal with the states, and its columns.
 _Swept = tuple[Words, Words, Words]
@@ -33,40 +38,52 @@ def choose_starts(core: Candidate, optima: Optima, count: int) -> tuple[Start, .
     if not swept:
         return ()
     sources = list(swept)
-    maps = _dual_functions(design, multipliers[sources] / core.multiplier_step, states[sources])
     marks = np.eye(1 << STATE_BITS, dtype=np.float32)[states].reshape(len(states), -1)
     changes = len(design.rows) - marks[sources] @ marks.T
-    chosen = _select((maps @ theta.T).astype(np.float32), (1 + changes) ** SETTINGS.slow_power, count)
-    scores = _score_words(design, maps[chosen], theta)
+    costs = (_OVERHEAD + changes) ** SETTINGS.slow_power
+    chosen = _cheapest_cover(costs, count)
+    scores = _score_words(design, _fitted_scores(theta, costs[chosen].T.astype(float)), theta)
     return tuple(Start(score, *swept[sources[index]]) for index, score in zip(chosen, scores, strict=True))
 
 
-def _select(scores: Floats, costs: Floats, count: int) -> list[int]:
-    """Both are by candidate and instance. Each instance goes to its best score, whatever that costs.
-
-    So a good start can make things worse, and adding the best one each time gets stuck. They are first spread out as
-    if each instance went to its cheapest, and then exchanged one by one.
-    """
-    every = np.arange(scores.shape[1])
+def _cheapest_cover(costs: Floats, count: int) -> list[int]:
+    """Candidates, a line of costs for each, such that each instance has a cheap one: greedily, and then by exchange."""
     chosen: list[int] = []
-    for _ in range(count):
-        chosen.append(int(np.minimum(costs, costs[chosen].min(axis=0, initial=np.inf)).sum(axis=1).argmin()))
-    for place in [*range(count)] * 2 * (count > 1):
-        others = np.delete(chosen, place)
-        winners = others[scores[others].argmax(axis=0)]
-        totals = np.where(scores > scores[winners, every], costs, costs[winners, every]).sum(axis=1)
-        chosen[place] = int(totals.argmin())
+    for place in [*range(count)] * 2:
+        others = chosen[:place] + chosen[place + 1 :]
+        best = np.minimum(costs, costs[others].min(axis=0, initial=np.inf)).sum(axis=1).argmin()
+        chosen[place : place + 1] = [int(best)]
     return list(dict.fromkeys(chosen))
 
 
+def _fitted_scores(theta: Words, costs: Floats) -> Floats:
+    """A map for each start. One that outscores an instance's cheapest pays what it costs more, by the logistic loss."""
+    _, sizes, axes = np.linalg.svd(theta, full_matrices=False)
+    kept = sizes > 1e-6 * sizes[0]
+    whitening = axes[kept].T / sizes[kept] * np.sqrt(len(theta))
+    points, least = theta @ whitening, costs.min(axis=1, keepdims=True)
+    regrets, cheapest = (costs - least) / least.mean(), np.where(costs == least, 0, -np.inf)
+
+    def loss(flat: Floats) -> tuple[float, Floats]:
+        maps = flat.reshape(costs.shape[1], -1)
+        scores = points @ maps.T
+        leads = scores - logsumexp(scores + cheapest, axis=1, keepdims=True)
+        slopes = regrets * expit(leads)
+        slopes -= np.exp(leads + cheapest) * slopes.sum(axis=1, keepdims=True)
+        total = (regrets * np.logaddexp(0, leads)).sum() + SETTINGS.score_ridge * (flat @ flat)
+        return total, (slopes.T @ points).ravel() + 2 * SETTINGS.score_ridge * flat
+
+    start, options = np.zeros(costs.shape[1] * points.shape[1]), {"maxiter": SETTINGS.score_iterations}
+    return (
+        minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x.reshape(costs.shape[1], -1) @ whitening.T
+    )
+
+
 def _candidates(design: CoreData, states: Words) -> dict[int, _Swept]:
-    """By instance, where its swept matrices fit the word. Half have sets that differ; the rest are as drawn."""
-    share = SETTINGS.start_candidates // 2
-    distinct = np.unique(states, axis=0, return_index=True)[1]
-    distinct = distinct[np.argsort(-np.count_nonzero(states[distinct], axis=1), kind="stable")]
-    picks = np.union1d(distinct[:: 1 + len(distinct) // share], np.arange(len(states))[:share])
+    """By instance: the first few sets that differ, where they lie in the working rows and their matrices fit the word."""
+    distinct = np.sort(np.unique(states, axis=0, return_index=True)[1])
     swept = {}
-    for source in picks[~states[picks, design.working_rows :].any(axis=1)].tolist():
+    for source in distinct[~states[distinct, design.working_rows :].any(axis=1)][: SETTINGS.start_candidates].tolist():
         with suppress(TooShort, np.linalg.LinAlgError):
             swept[source] = _swept(design, states[source, : design.working_rows])
     return swept
@@ -88,16 +105,6 @@ def _swept(design: CoreData, states: Words) -> _Swept:
     spacing = 1 << STATE_BITS
     diagonal = (to_words(T.diagonal(), word) - states + spacing // 2) // spacing * spacing + states
     return to_words(values, word), to_words(diagonal / design.one, word), to_words(T, word)
-
-
-def _dual_functions(design: CoreData, multipliers: Floats, states: Words) -> Floats:
-    """λᵀ(w₀(θ) − limits) − ½λᵀMλ for each λ, as coefficients on the input words."""
-    rows, size = design.rows, len(design.rows)
-    M, offsets = (part[:, :size] / design.one for part in (design.matrix, design.offsets))
-    maps = multipliers @ offsets.T
-    limits = np.where(states & 1, rows.upper, rows.lower)
-    maps[:, -1] -= (multipliers * (limits + multipliers @ M / 2)).sum(axis=1) / design.one
-    return maps
 
 
 def _score_words(design: CoreData, maps: Floats, theta: Words) -> Words:
