@@ -6,9 +6,8 @@ from almforge.analysis.options import Options
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.tolerance import Screen
 from almforge.analysis.reference.tuning_set import TuningSet
-from almforge.golden.first_order.program import Array
 from almforge.golden.pipeline import SOFT_LIMB_BITS
-from almforge.golden.resources import routable_multipliers
+from almforge.golden.resources import Device, routable_multipliers
 from almforge.problem.form import Floats, StandardForm
 
 LONGEST_WORD = 52
@@ -26,7 +25,7 @@ def dsp_budget(options: Options) -> int:
 
 
 def dsp_bits(options: Options) -> int:
-    return options.device.dsp_bits if options.device else Array(1, 1).dsp_bits
+    return (options.device or Device).dsp_bits
 
 
 def word_lengths(options: Options, *, fine: bool) -> list[int]:
