@@ -12,7 +12,7 @@ from almforge.analysis.design import BOUND_NAMES, FORMAT_NAMES, check_design, le
 from almforge.analysis.options import Progress
 from almforge.golden.checks import Check
 from almforge.golden.formats import LONGEST_FORMAT
-from almforge.hw.circuits import CIRCUITS
+from almforge.hw.circuits import CIRCUIT_CHECKS, CIRCUITS
 from almforge.problem.errors import InputError, shown
 from almforge.sim import formal
 from almforge.sim.systems import require_posix
@@ -83,15 +83,14 @@ def certify(saved: Saved, request: Request, progress: Progress) -> Certificate:
         raise InputError(saved.form.source, f"bound {name}", f"does not apply: {skipped[name]}")
 
     checks = check_design(*subject, request.bounds, seconds=request.seconds, progress=progress)
-    circuit = CIRCUITS[design.family]
     # An edited design need not be one that a circuit can be built from.
     if request.circuit and not saved.doubt:
         checks += formal.check_circuit(design, seconds=request.seconds, progress=progress)
-        bounds = circuit.bounds(design)
-        skipped |= {name: "the circuit has no such part" for name in circuit.claims if name not in bounds}
+        bounds = CIRCUITS[design.family].bounds(design)
+        skipped |= {name: "the circuit has no such proof" for name in CIRCUIT_CHECKS if name not in bounds}
     else:
         why = "no circuit is built from this file" if saved.doubt else "not asked for"
-        skipped |= dict.fromkeys(circuit.claims, why)
+        skipped |= dict.fromkeys(CIRCUIT_CHECKS, why)
 
     failures = [
         f"{result}: {', '.join(names)}"

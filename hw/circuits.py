@@ -7,9 +7,11 @@ from typing import Any
 from amaranth.lib.wiring import Component
 
 from almforge.golden.interface import Design
+from almforge.hw.active_set import properties
 from almforge.hw.active_set.core import ActiveSetCore
 from almforge.hw.first_order import block_properties, core_properties
 from almforge.hw.first_order.core import SolverCore
+from almforge.hw.lib import timeline
 from almforge.hw.lib.properties import Monitor
 
 
@@ -34,11 +36,23 @@ CIRCUITS = {
             "the boxes": core_properties.box_monitor,
             "the blocks": block_properties.block_monitor,
         },
-        claims=block_properties.CLAIMS | core_properties.CLAIMS,
+        claims=block_properties.CLAIMS | timeline.CLAIMS,
         bounds=lambda design: block_properties.block_bits(design) | core_properties.core_bounds(design),
     ),
-    "active-set": Circuit(core=ActiveSetCore, monitors={}, claims={}, bounds=lambda design: {}),
+    "active-set": Circuit(
+        core=ActiveSetCore,
+        monitors={
+            "the control": properties.control_monitor,
+            "the outputs": properties.output_monitor,
+            "the multipliers": properties.multiplier_monitor,
+        },
+        claims=timeline.CLAIMS,
+        bounds=properties.core_bounds,
+    ),
 }
+
+# The checks of every family: one that a design does not get is named as left out.
+CIRCUIT_CHECKS = tuple(dict.fromkeys(name for circuit in CIRCUITS.values() for name in circuit.claims))
 
 
 def core_component(design: Design) -> Component:

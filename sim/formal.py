@@ -79,7 +79,7 @@ def _settle(sby: Sby, subject: Subject, unknown: Mapping[str, Check]) -> list[Ch
 
 def _method(monitor: Monitor) -> str:
     subject = "the block alone" if monitor.cut is None else "the emitted Verilog"
-    return f"induction on {subject}, with {len(monitor.covers)} covers reached"
+    return f"induction on {subject}, with {len(monitor.covers)} cover{'s' * (len(monitor.covers) > 1)} reached"
 
 
 def _refutation(assertion: Assertion, trace: Run, unknown: Mapping[str, Check]) -> Check | None:

@@ -37,7 +37,7 @@ def script(subject: Subject) -> list[str]:
 
 
 def _core(subject: Subject, *, silenced: bool) -> str:
-    """The emitted text, but that the modules which are cut out keep their ports alone: free, or `silenced` to 0."""
+    """The emitted text, but that the modules which are cut out keep their ports alone: free, or `silenced`."""
     if subject.monitor.cut is None:
         return ""
     is_cut = re.compile(rf"^module {subject.top}__({'|'.join(subject.monitor.cut)})(__\w+)?\(", re.MULTILINE)
@@ -45,8 +45,9 @@ def _core(subject: Subject, *, silenced: bool) -> str:
     for text in re.split(r"(?<=\nendmodule\n)", subject.verilog):
         if is_cut.search(text):
             head = re.sub(r" = \d+'h\w+", "", text[: text.index(";") + 1]).replace("output reg ", "output wire ")
-            zeros = [f"  assign {port} = 0;" for port in re.findall(r"\boutput .* (\w+),?$", head, re.MULTILINE)]
-            text = "\n".join([head, *zeros, "endmodule\n"] if silenced else ["(* blackbox *)", head, "endmodule\n"])
+            ports = re.findall(r"\boutput .* (\w+),?$", head, re.MULTILINE)
+            levels = [f"  assign {port} = {-subject.monitor.level};" for port in ports]
+            text = "\n".join([head, *levels, "endmodule\n"] if silenced else ["(* blackbox *)", head, "endmodule\n"])
         modules.append(text)
     return "".join(modules)
 

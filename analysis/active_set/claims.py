@@ -10,7 +10,7 @@ from almforge.analysis.reference.check import Validation
 from almforge.analysis.reference.sampling import Sampler
 from almforge.analysis.reference.tuning_set import TuningSet
 from almforge.golden.active_set.design import ActiveSetDesign
-from almforge.golden.formats import Format
+from almforge.golden.formats import Format, Words
 from almforge.golden.units import decode
 from almforge.problem.form import StandardForm
 
@@ -51,20 +51,32 @@ def bounds_guarantee(form: StandardForm, design: ActiveSetDesign) -> Guarantee:
     return overshoot_guarantee(form, design, moving(0), moving(1), constant=False, ends=design.output_bounds)
 
 
+def coefficients(design: ActiveSetDesign) -> list[Words]:
+    return [design.offsets, design.matrix, *(part for start in design.starts for part in vars(start).values())]
+
+
+def largest_offset(design: ActiveSetDesign) -> tuple[int, Words]:
+    """The sum for w₀ that is furthest from 0, before it is rounded, and the input words that give it."""
+    low, high = np.array([*((word.low, word.high) for word in design.inputs), (design.one, design.one)]).T
+    columns = np.tile(design.offsets.T, (2, 1))
+    corners = low + (high - low) * np.vstack([design.offsets.T > 0, design.offsets.T < 0])
+    sums = (corners.astype(object) * columns.astype(object)).sum(axis=1)
+    worst = int(np.abs(sums).argmax())
+    return sums[worst], corners[worst, :-1]
+
+
 def require_no_overflow(design: ActiveSetDesign) -> None:
     """Every result saturates, and `sum_bits` holds any sum of words. So it is enough that the constants are words.
 
     Saturation is harmless in a step, and shows in a check, but for that of w₀: that must never happen.
     """
     word, rows = design.word, design.rows
-    starts = [part for start in design.starts for part in vars(start).values()]
-    for words in (design.offsets, design.matrix, rows.lower, rows.upper, rows.least, rows.most, *starts):
+    for words in (*coefficients(design), rows.lower, rows.upper, rows.least, rows.most):
         word.check("a constant", np.abs(words))
     port = Format(design.port_bits, 0)
     port.check("an input word", np.array([(one.low - 1, one.high + 1) for one in design.inputs]))
     port.check("an output's bound", np.abs(design.output_bounds))
-    sizes = np.array([*(max(-one.low, one.high) for one in design.inputs), design.one], dtype=object)
-    if (max(sizes @ np.abs(design.offsets).astype(object)) >> word.fraction) >= word.largest:
+    if abs(largest_offset(design)[0]) >> word.fraction >= word.largest:
         raise ValueError("design.offsets", f"can take a value past the word's {word.bits} bits")
     if design.has_moving_limits and np.delete(design.matrix[:, len(rows) :], np.s_[2::3], axis=1).any():
         raise ValueError("design.matrix", "lets a multiplier move an output's bound")

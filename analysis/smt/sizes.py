@@ -5,7 +5,6 @@ Their unit is the operand format's 1, so a last bit is 2^−fraction.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from functools import cached_property, partial
 from math import sqrt
@@ -13,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from almforge.analysis.roots import safe_root
 from almforge.analysis.smt import smt
 from almforge.analysis.smt.prover import Prover, Undecided
 from almforge.analysis.smt.rounding import Errors, prove_errors, results
@@ -27,7 +27,6 @@ from almforge.golden.symbolic.machine import Symbols
 
 # A witness from a real solve is good enough when the bound is at most this many times its size.
 _NEAR = 5
-_DIGITS = 5
 
 
 @dataclass(frozen=True)
@@ -114,7 +113,7 @@ class Sizes:
         size = SIZES[name]
         square, method = self._closed_form(size)
         if bound is None:
-            bound = _root(square / self._bits**2, upward=size.sign > 0)
+            bound = safe_root(square / self._bits**2, upward=size.sign > 0)
         claimed = (Fraction(bound) * self._bits) ** 2
         if size.sign * (claimed - square) >= 0:
             witness = None if size.passed is not None else self._search(size, square / _NEAR**2)
@@ -209,12 +208,3 @@ class Sizes:
         limit = claimed * (1 << (squares.fraction or 0))
         scaled = terms.multiply(squares.formulas[0], size.sign * limit.denominator)
         return terms.minimum(concerned.formulas[0], terms.less(size.sign * limit.numerator, scaled))
-
-
-def _root(square: Fraction, *, upward: bool) -> float:
-    """A square root to a few digits, on the safe side, so that the figure as printed can be proved again."""
-    context = Context(prec=_DIGITS, rounding=ROUND_CEILING if upward else ROUND_FLOOR)
-    root = context.plus(Decimal(sqrt(square)))
-    while (Fraction(float(root)) ** 2 < square) if upward else (Fraction(float(root)) ** 2 > square):
-        root = context.next_plus(root) if upward else context.next_minus(root)
-    return float(root)

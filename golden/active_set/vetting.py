@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from almforge.golden.active_set.arithmetic import LOG_BITS, LONGEST_WORD, MOST_TERMS, SEGMENT_BITS
+from almforge.golden.active_set.arithmetic import LOG_BITS, LONGEST_WORD, MOST_TERMS, SEGMENT_BITS, root_bits
 from almforge.golden.active_set.data import CoreData
 from almforge.golden.active_set.rows import STATE_BITS, Kind
 from almforge.golden.formats import Words
@@ -31,6 +31,8 @@ def require_consistent(core: CoreData) -> None:
     _require("the number of starts", len(core.starts), 0, parts(values, core.lanes) * core.lanes)
     _require("the root's degree", core.root_table.shape[1] - 1, 1, 8)
     _shaped("root_table", core.root_table[:, 0], 2 << SEGMENT_BITS)
+    if not bounds_its_roots(core.root_table):
+        raise ValueError("root_table must keep every root from 0 to 2")
     _shaped("offsets", core.offsets, terms, values)
     _shaped("matrix", core.matrix, size, values)
     for name, column in vars(rows).items():
@@ -43,6 +45,8 @@ def require_consistent(core: CoreData) -> None:
         or (rows.most < 0).any()
     ):
         raise ValueError("limits are crossed, or a multiplier box lacks 0")
+    if not np.isin(rows.hard, (0, 1)).all():
+        raise ValueError("rows.hard must be true or false")
     _require("a row's margin", int(np.abs(rows.margin - (1 << (LOG_BITS - 1))).max()), 0, 1 << (LOG_BITS - 1))
     for start in core.starts:
         working = core.working_rows
@@ -59,6 +63,13 @@ def require_consistent(core: CoreData) -> None:
     for port in core.inputs:
         _require(f"the low end of {port.name}", port.low, -word.largest, port.high)
         _require(f"the high end of {port.name}", port.high, port.low, word.largest)
+
+
+def bounds_its_roots(table: Words) -> bool:
+    """A root does not saturate, and fits the word if it is from 0 to 2 before its shift. Each product is floored."""
+    constant, *terms = table.T.astype(object)
+    reach = (np.abs(terms) + 1).sum(axis=0)
+    return bool(((reach <= constant) & (constant + reach < 2 << root_bits(table))).all())
 
 
 def _require(name: str, number: int, least: int, most: int) -> None:

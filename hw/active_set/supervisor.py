@@ -30,9 +30,10 @@ class Supervisor(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         design, schedule = self._design, self._design.schedule
-        running, overdue, converged = Signal(), Signal(), Signal()
+        running, overdue, converged = (Signal(name=name) for name in ("running", "overdue", "converged"))
         # Cycles since `start`, and since `finish`.
-        elapsed, since = Signal(range(design.deadline + 1)), Signal(range(schedule.reads + OUTPUT_LATENCY + 2))
+        elapsed = Signal(range(design.deadline + 1), name="elapsed")
+        since = Signal(range(schedule.reads + OUTPUT_LATENCY + 2), name="since")
         m.d.comb += self.finish.eq(running & (~self.busy | overdue))
         m.d.sync += [
             running.eq(self.start | (running & ~self.finish)),

@@ -4,11 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 
+import numpy as np
 from amaranth import ClockDomain, Const, Module, Mux, Shape, Signal, Value
 from amaranth.back import rtlil
 
+from almforge.golden.formats import Words, clamp
 from almforge.golden.symbolic.terms import Formula, Term, in_order
-from almforge.hw.lib.registers import Line, named
+from almforge.hw.lib.registers import Line, named, shape_of
 
 # No identifier of a design has two underscores in a row.
 MODULE = "almforge__monitor"
@@ -34,8 +36,9 @@ class Monitor:
     reach: int
     # Patterns for the instances that are cut out of the core, which frees their outputs. None where it takes no part.
     cut: list[str] | None = None
-    # The covers lie a whole solve away, too far to search for: the run is given, with what is cut out at 0.
+    # The covers lie a whole solve away, too far to search for: the run is given, with each cut-out bit at `level`.
     steered: bool = False
+    level: int = 0
     m: Module = field(default_factory=Module)
     free: list[Signal] = field(default_factory=list)
     # By the name of a port of the core, or of a wire inside it as `instance.wire`.
@@ -61,6 +64,14 @@ class Monitor:
         """The value as it stood that many cycles ago, and 0 until then."""
         return Line(self.m, Value.cast(value), 0, "before")[cycles]
 
+    def entry(self, column: Words, index: Value) -> Value:
+        """column[index] at once, and 0 past its end."""
+        found = Signal(shape_of([0, *column]))
+        for place, word in enumerate(column.tolist()):
+            with self.m.If(index == place):
+                self.m.d.comb += found.eq(word)
+        return found
+
     def require(
         self,
         check: str | None,
@@ -71,6 +82,17 @@ class Monitor:
     ) -> None:
         outputs = {name: self._output(value) for name, value in (shown or {}).items()}
         self.assertions.append(Assertion(check, text, self._output(holds.bool()), outputs, replay))
+
+    def require_inside(
+        self, check: str, vector: str, valid: Value, element: Value, result: Value, lower: Value, upper: Value
+    ) -> None:
+        def replay(values: dict[str, int]) -> str | None:
+            inside = int(clamp(np.array(values["result"]), values["lower"], values["upper"]))
+            where = f"{vector}[{values['element']}] is {values['result']}"
+            return None if inside == values["result"] else f"{where}, which the golden model would move to {inside}"
+
+        shown = {"element": element, "result": result, "lower": lower, "upper": upper}
+        self.require(check, "it is in its box", implies(valid, lower <= result, result <= upper), shown, replay)
 
     def cover(self, text: str, reached: Value) -> None:
         self.covers[text] = self._output(reached.bool())

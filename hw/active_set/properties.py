@@ -1,0 +1,118 @@
+"""Properties of the emitted core. Monitors watch its ports and a few wires inside, by their names in the Verilog."""
+
+from amaranth import Const, Mux, Signal, Value, signed
+
+from almforge.golden.active_set.design import ActiveSetDesign
+from almforge.golden.active_set.rows import STATE_BITS, Kind
+from almforge.golden.active_set.schedule import GATHERED
+from almforge.hw.active_set.sequencer import position_layout
+from almforge.hw.lib.properties import Monitor, implies
+from almforge.hw.lib.registers import address_bits
+from almforge.hw.lib.timeline import BOX, HANDSHAKES, MULTIPLIER_BOX, SPARE_CYCLES, TERMINATION, Timeline
+
+_CONTROL = ("input_port", "supervisor", "output_port")
+
+
+def core_bounds(design: ActiveSetDesign) -> dict[str, int]:
+    return {BOX: 0, MULTIPLIER_BOX: 0, HANDSHAKES: 0, TERMINATION: design.worst_case_cycles}
+
+
+def control_monitor(design: ActiveSetDesign) -> Monitor:
+    """The supervisor and the ports alone: it holds whatever the sequencer and the datapath do."""
+    # The covers are reached with a sequencer that stays busy.
+    reach = design.worst_case_cycles + SPARE_CYCLES
+    monitor = Monitor(SPARE_CYCLES, reach, cut=_all_but(*_CONTROL), steered=True, level=1)
+    timeline = _Timeline(monitor, design)
+    timeline.require_streams()
+    timeline.require_limit(design.worst_case_cycles)
+    return monitor
+
+
+def output_monitor(design: ActiveSetDesign) -> Monitor:
+    """The words that enter the output port's buffer, whatever the lanes hold and however the solve ends."""
+    schedule, cut = design.schedule, _all_but(*_CONTROL, "sequencer", "bounds")
+    monitor = Monitor(GATHERED + SPARE_CYCLES, design.worst_case_cycles + SPARE_CYCLES, cut=cut, steered=True)
+    timeline = _Timeline(monitor, design)
+    timeline.require_streams(handshakes=None, termination=None)
+    answering, since, release = timeline.answering, timeline.since, timeline.to_first - 1
+
+    position, each = position_layout(design), schedule.reads // schedule.outputs
+    write, element = (
+        monitor.probe("output_port.write"),
+        monitor.probe("output_port.written", address_bits(schedule.outputs)),
+    )
+    index = monitor.probe("output_index", range(schedule.reads + 1))
+    # The outputs have their turns in the cycles just before the release.
+    turns = since - (release - schedule.reads)
+    timeline.lemmas(
+        position(monitor.probe("sequencer.at", position.size)).output == (answering & (since <= release)),
+        implies(answering & (since > GATHERED) & (since < release - 1), index == since - GATHERED - 1),
+        element == Mux(answering & (turns > 0) & (since < release), turns.as_unsigned() // each, 0),
+    )
+    word = monitor.probe("output_port.words__0", signed(design.port_bits))
+    lower, upper = (monitor.entry(ends, element) for ends in design.output_bounds)
+    monitor.require_inside(BOX, "output", write, element, word, lower, upper)
+    monitor.cover("the last output's write", write & (element == schedule.outputs - 1))
+    return monitor
+
+
+def multiplier_monitor(design: ActiveSetDesign) -> Monitor:
+    """The pivot unit alone: it holds for any row, state and word that is gathered."""
+    rows, word, depth = design.rows, signed(design.word.bits), GATHERED + SPARE_CYCLES
+    monitor = Monitor(depth, depth, cut=[*_all_but("pivot"), r"pivot__root\w*"])
+    row = monitor.before(monitor.probe("pivot.row", address_bits(len(rows))), GATHERED)
+    # A word stands at the clamp a cycle before its multiplier, and its state a cycle before that.
+    valid = monitor.before(monitor.probe("pivot.is_multiplier"), 1) & (row < len(rows))
+    valid &= monitor.before(Const(1), GATHERED)
+    # A row that holds its multiplier repeats the one that it was last given.
+    valid &= monitor.before(monitor.probe("pivot.state", STATE_BITS)[1:] != Kind.INSIDE, 2)
+    lower, upper = monitor.entry(rows.least, row), monitor.entry(rows.most, row)
+    multiplier = monitor.probe("pivot.multiplier", word)
+    monitor.require_inside(MULTIPLIER_BOX, "multiplier", valid, row, multiplier, lower, upper)
+    monitor.cover("a new multiplier", valid)
+    return monitor
+
+
+def _all_but(*instances: str) -> list[str]:
+    return [rf"(?!(?:{'|'.join(instances)})(?:__|\())\w+"]
+
+
+class _Timeline(Timeline):
+    """The loop may end in any cycle before the deadline."""
+
+    def __init__(self, monitor: Monitor, design: ActiveSetDesign) -> None:
+        finish = monitor.probe("supervisor.finish")
+        super().__init__(monitor, design, finish=finish, to_last=design.schedule.output() + 1, writers=1)
+        # Cycles since the last input word, up to `finish`.
+        self.elapsed = Signal(range(design.deadline + 1))
+        self.follow()
+        self._tie_supervisor(design.deadline)
+
+    def begin(self) -> None:
+        self.monitor.m.d.sync += self.elapsed.eq(1)
+
+    def iterate(self) -> Value:
+        self.monitor.m.d.sync += self.elapsed.eq(self.elapsed + ~self.finish)
+        return self.finish
+
+    def require_limit(self, cycles: int) -> None:
+        """Counts a solve's cycles at the ports, but for those in which a stream stalls."""
+        monitor, port, spent = self.monitor, self.port, Signal(range(cycles + 1))
+        stalls = (port["in_ready"] & ~port["in_valid"]) | (port["out_valid"] & ~port["out_ready"])
+        done = port["out_valid"] & port["out_ready"] & port["out_last"]
+        monitor.m.d.sync += spent.eq(Mux(port["rst"] | done, 0, spent + ~stalls))
+        monitor.require(TERMINATION, "a solve ends within the limit", spent < cycles, port | {"cycles": spent})
+        monitor.cover("a solve that takes the whole limit", done & (spent == cycles - 1))
+        answered = Mux(self.since < self.to_first, self.since, self.to_first + self.sent)
+        solving = self.inputs - 1 + self.elapsed + Mux(self.answering, answered, 0)
+        self.lemmas(spent == Mux(self.iterating | self.answering, solving, self.received))
+
+    def _tie_supervisor(self, deadline: int) -> None:
+        probe, release = self.monitor.probe, self.to_first - 1
+        self.lemmas(
+            probe("supervisor.running") == self.iterating,
+            implies(self.iterating | self.answering, self.elapsed >= 1, self.elapsed < deadline),
+            implies(self.iterating, probe("supervisor.elapsed", range(deadline + 1)) == self.elapsed),
+            probe("supervisor.since", range(release + 1))
+            == Mux(self.answering & (self.since < release), self.since, 0),
+        )
