@@ -9,11 +9,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from almforge.analysis.active_set import claims, search
+from almforge.analysis.active_set.checks import ActiveSetChecks
 from almforge.analysis.first_order import overshoot, ranges, request
 from almforge.analysis.first_order.certified.search.choose import choose_certified
 from almforge.analysis.first_order.fast.search import choose_fast
 from almforge.analysis.options import Guarantee, NoDesign, Options, Outcome, Progress
-from almforge.analysis.reference.check import Validation
+from almforge.analysis.reference.check import Proposal
 from almforge.analysis.reference.optima import Optima, well_scaled
 from almforge.analysis.reference.sampling import Sampler, chains
 from almforge.analysis.reference.tolerance import make_goal
@@ -26,12 +27,14 @@ from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.interface import Status
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError
-from almforge.problem.form import StandardForm
+from almforge.problem.form import Floats, StandardForm
 
 # A certified design takes only its scale from the samples.
 _CERTIFIED_SAMPLES = 400
 # Up to this share of unsolved instances, designs are ranked by speed: by the slowest solve, and this much by the limit.
-_UNSOLVED, _LIMIT_WEIGHT = 5e-4, 0.25
+_UNSOLVED, _LIMIT_WEIGHT = 8e-4, 0.25
+# One step in so many of each closed loop takes part.
+_LOOP_STRIDE = 3
 
 
 class Checks(Protocol):
@@ -50,7 +53,7 @@ class Family:
     # The key at fault and the cause, for a request that it cannot serve.
     refusal: Callable[[StandardForm, Options], tuple[str, str] | None]
     # Takes the cycles of a slow solve on the best design so far, to which it may give up.
-    fast: Callable[[TuningSet, Sampler, Progress, float], tuple[Outcome, Validation]]
+    fast: Callable[[TuningSet, Sampler, Progress, float], Proposal]
     certified: Callable[[Sampler, Optima, Options, Progress], Outcome] | None
     require_no_overflow: Callable[[Any], None]
     bounds_guarantee: Callable[[StandardForm, Any], Guarantee]
@@ -67,7 +70,7 @@ FAMILIES = (
         certified=None,
         require_no_overflow=claims.require_no_overflow,
         bounds_guarantee=claims.bounds_guarantee,
-        checks=checks.FirstOrderChecks,
+        checks=ActiveSetChecks,
     ),
     Family(
         methods=("admm", "pgm", "alm", "accelerated"),
@@ -152,30 +155,46 @@ def _willing(form: StandardForm, options: Options) -> list[Family]:
 
 
 def _fastest(families: list[Family], form: StandardForm, options: Options, progress: Progress) -> Outcome:
-    """A design that solves every feasible instance beats one that does not; else the one with the better worst case."""
+    """A design that solves every feasible instance beats one that does not; else the better worst case wins."""
     tuning, sampler = sample(form, options, progress)
-    loops = np.vstack([step.theta for step in chains(tuning.optima[::-1], sampler)[1:]]) if families[1:] else None
-    ranked: list[tuple[float, float, Outcome]] = []
-    obstacles, rival = [], inf
+    if len(families) == 1:
+        return families[0].fast(tuning, sampler, progress, inf).finish()[0]
+    loops = np.vstack([step.theta for step in chains(tuning.optima, sampler.fork())[1::_LOOP_STRIDE]])
+    ranked, obstacles, rival = [], [], inf
     for family in families:
         try:
-            outcome, seen = family.fast(tuning, sampler.fork(), progress, rival)
+            proposal = family.fast(tuning, sampler.fork(), progress, rival)
         except NoDesign as error:
             obstacles.append(error)
             continue
-        if loops is None:
-            return outcome
-        results = outcome.design.solve(encode(outcome.design, loops))
-        unsolved = max(1 - seen.solved_share, float(np.mean(results.status != Status.SOLVED)), _UNSOLVED)
-        slowest = max(slow(seen.cycles), slow(results.cycles))
-        cost = slowest * (outcome.design.worst_case_cycles / slowest) ** _LIMIT_WEIGHT
-        ranked.append((unsolved, cost, outcome))
+        unsolved, cost = _rank(proposal, loops)
+        ranked.append((unsolved, cost, proposal))
         if unsolved == _UNSOLVED:
-            # A rival must then solve for every constraint too, and so may screen none.
+            # A rival must solve for every constraint too, and so may screen none.
             rival, tuning = cost, replace(tuning, options=replace(options, all_rows=True))
-    if not ranked:
-        raise obstacles[-1]
-    return min(ranked, key=lambda entry: entry[:2])[2]
+    finished: list[tuple[Outcome, float]] = []
+    for *_, proposal in sorted(ranked, key=lambda entry: entry[:2]):
+        try:
+            finished.append(proposal.finish())
+        except NoDesign as error:
+            obstacles.append(error)
+        if finished and finished[-1][1] >= 1 - _UNSOLVED:
+            break
+    if finished:
+        return max(finished, key=lambda entry: entry[1])[0]
+    if rival < inf:
+        # The others gave up to a proposal that then failed its check.
+        return _fastest(families[1:], form, options, progress)
+    raise obstacles[-1]
+
+
+def _rank(proposal: Proposal, loops: Floats) -> tuple[float, float]:
+    """The share that it leaves unsolved, and its cost in cycles: on draws, and on loops that ride the constraints."""
+    design = proposal.design
+    results = design.solve(encode(design, loops))
+    unsolved = max(1 - proposal.solved_share, float(np.mean(results.status != Status.SOLVED)), _UNSOLVED)
+    slowest = max(slow(proposal.cycles), slow(results.cycles))
+    return unsolved, slowest * (design.worst_case_cycles / slowest) ** _LIMIT_WEIGHT
 
 
 def _certified(families: list[Family], form: StandardForm, options: Options, progress: Progress) -> Outcome:

@@ -1,6 +1,8 @@
 """From a strictly convex problem to an active-set design that passes its checks."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -11,17 +13,18 @@ from almforge.analysis.active_set.settings import SETTINGS
 from almforge.analysis.active_set.starts import choose_starts
 from almforge.analysis.active_set.word_length import WordSearch, affordable
 from almforge.analysis.options import NoDesign, Options, Outcome, Progress
-from almforge.analysis.reference.check import ERROR_SHARE, Validation, check, follow
+from almforge.analysis.reference.check import ERROR_SHARE, Proposal, check, follow
 from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.optima import Optima, is_strictly_convex
 from almforge.analysis.reference.sampling import Sampler, chains
 from almforge.analysis.reference.tuning_set import TuningSet, slow
 from almforge.golden.active_set.arithmetic import MOST_TERMS
-from almforge.golden.interface import Status
+from almforge.golden.interface import Results, Status
 from almforge.problem.form import StandardForm
 
 # One instance in so many judges the stored starts, and the budget is raised at most so many times.
 _JUDGES, _LONGER = 8, 3
+_INFEASIBLE_DRAWS = 150
 
 
 def refusal(form: StandardForm, options: Options) -> tuple[str, str] | None:
@@ -36,56 +39,75 @@ def refusal(form: StandardForm, options: Options) -> tuple[str, str] | None:
     return next((("method", f'"active-set" {cause}') for cause, holds in causes.items() if holds), None)
 
 
-def choose_active_set(
-    tuning: TuningSet, sampler: Sampler, progress: Progress, rival: float
-) -> tuple[Outcome, Validation]:
-    """Finishes each word in turn, from the most promising, until one passes on fresh instances."""
+def choose_active_set(tuning: TuningSet, sampler: Sampler, progress: Progress, rival: float) -> Proposal:
+    """The most promising word is proposed. The others are tried only if that fails on fresh instances."""
     progress("Choosing the word of an active-set core")
-    loops, best = chains(tuning.optima, sampler), None
+    loops = chains(tuning.optima, sampler.fork())
     words = WordSearch(tuning, sampler, loops)
-    for core, hard in words.candidates():
-        progress("Choosing stored starts and the limit")
-        core = _with_limit(core if sampler.single else _with_starts(core, words.optima, tuning.options), hard, sampler)
-        if tuning.options.warm:
-            core = _with_warm_start(core, tuning, loops)
-        progress("Checking on fresh instances, and hunting for hard ones")
-        count = 2 * SETTINGS.check_work / core.work(core.solve(tuning.optima.theta[:10]).iterations) * 10
-        seen = check(core, replace(tuning, drawn=min(len(tuning.optima), int(count))), sampler)
-        words.obstacle = f"with {core.design.word.bits}-bit words, fresh instances come out wrong"
-        if seen.worst_error <= ERROR_SHARE and (best is None or seen.solved_share > best[1].solved_share):
-            best = core, seen
-        if best and best[1].solved_share >= 1 - 2 * SETTINGS.set_aside:
-            break
-    if best is None:
+
+    def shaped() -> Iterator[tuple[Candidate, Results]]:
+        for core, hard, slowest in words.candidates():
+            progress("Choosing stored starts and the limit")
+            started, results = _with_starts(core, words.optima, tuning.options, sampler.single)
+            yield _with_budget(started, hard, slowest), results
+
+    cores = shaped()
+    first = next(cores, None)
+    if first is None:
         raise NoDesign(f"no word length reaches the accuracy asked for: {words.obstacle}")
-    return describe(*best, tuning, sampler), best[1]
+
+    def finish() -> tuple[Outcome, float]:
+        best = None
+        for core, results in chain([first], cores):
+            core = _ending_infeasible(core, sampler) if sampler.infeasible_share else core
+            core = _with_warm_start(core, tuning, loops) if tuning.options.warm else core
+            progress("Checking on fresh instances, and hunting for hard ones")
+            count = 2 * SETTINGS.check_work / core.work(results.iterations) * len(results.iterations)
+            seen = check(core, replace(tuning, drawn=min(tuning.drawn, int(count))), sampler)
+            words.obstacle = f"with {core.design.word.bits}-bit words, fresh instances come out wrong"
+            if seen.worst_error <= ERROR_SHARE and (best is None or seen.solved_share > best[1].solved_share):
+                best = core, seen
+            if best and best[1].solved_share >= 1 - 2 * SETTINGS.set_aside:
+                break
+        if best is None:
+            raise NoDesign(f"no word length reaches the accuracy asked for: {words.obstacle}")
+        return describe(*best, tuning, sampler), best[1].solved_share
+
+    return Proposal(first[0].design, first[1].cycles, 1.0, finish)
 
 
-def _with_starts(core: Candidate, optima: Optima, options: Options) -> Candidate:
-    """As many as fit, if they pay. They are judged on other instances than those that they were chosen for."""
-    judging = np.arange(len(optima)) % _JUDGES == _JUDGES - 1
-    for count in start_counts(core.design):
+def _with_starts(core: Candidate, optima: Optima, options: Options, single: bool) -> tuple[Candidate, Results]:
+    """As many as fit, if they pay on instances that they were not chosen for; and the results on those.
+
+    The start of a problem with a single instance would be its answer, so that gets none.
+    """
+    judging = np.arange(len(optima)) % _JUDGES == 0
+    choices, theta = [core], optima.theta[judging][: affordable(core, optima)]
+    for count in start_counts(core.design) if not (single or judging.all()) else ():
         started = core.changed(starts=choose_starts(core, optima[~judging], count))
         if fits(started.design, options):
-            theta = optima.theta[judging][: affordable(core, optima)]
-            return min((core, started), key=lambda one: slow(one.solve(theta).cycles))
-    return core
+            choices.append(started)
+            break
+    # By the slowest solve alone, the few instances that no start helps would decide.
+    tried = [(one, one.solve(theta)) for one in choices]
+    return min(tried, key=lambda pair: slow(pair[1].cycles) * np.quantile(pair[1].cycles, 0.95))
 
 
-def _with_limit(core: Candidate, hard: Optima, sampler: Sampler) -> Candidate:
-    """Room for a slow solve that must begin again on all rows, and for a multiplier to reach its box where it must."""
-    design = core.design
-    slowest = core.solve(hard.theta).cycles
-    again = core.changed(starts=(), working_groups=design.schedule.groups).solve(hard.theta).cycles
-    needed = max(slowest.max(), again.max() + (design.working_rows < len(design.rows)) * np.median(slowest))
-    core = core.changed(budget=int(SETTINGS.budget_headroom * needed))
-    if sampler.infeasible_share:
-        theta = draw(core.dual.form, 4 * len(hard))
-        theta = theta[~sampler.solve_all(theta).feasible][: len(hard) // 4 + 4]
-        for _ in range(_LONGER):
-            results = core.solve(theta)
-            if not (results.status == Status.MAX_ITER).any():
-                break
+def _with_budget(core: Candidate, hard: Optima, from_cold: int) -> Candidate:
+    """Room for a slow solve that must then begin again on all rows, which takes `from_cold` cycles."""
+    design, cycles = core.design, core.solve(hard.theta).cycles
+    needed = max(cycles.max(), from_cold + (design.working_rows < len(design.rows)) * np.median(cycles))
+    return core.changed(budget=int(SETTINGS.budget_headroom * needed))
+
+
+def _ending_infeasible(core: Candidate, sampler: Sampler) -> Candidate:
+    """With the budget in which an instance that has no solution takes a multiplier to the end of its box."""
+    theta = draw(core.dual.form, _INFEASIBLE_DRAWS)
+    count = SETTINGS.trial_work / core.work(np.array([core.iteration_limit / 3]))
+    theta = theta[~sampler.solve_all(theta).feasible][: int(count) + 4]
+    for _ in range(_LONGER):
+        theta = theta[core.solve(theta).status == Status.MAX_ITER]
+        if len(theta):
             core = core.changed(budget=int(SETTINGS.budget_headroom * core.design.budget))
     return core
 

@@ -8,7 +8,6 @@ from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit, logsumexp
 
 from almforge.analysis.active_set.candidate import Candidate
 from almforge.analysis.active_set.quantise import to_words
@@ -64,13 +63,17 @@ def _fitted_scores(theta: Words, costs: Floats) -> Floats:
     points, least = theta @ whitening, costs.min(axis=1, keepdims=True)
     regrets, cheapest = (costs - least) / least.mean(), np.where(costs == least, 0, -np.inf)
 
+    every = np.arange(len(costs))
+
     def loss(flat: Floats) -> tuple[float, Floats]:
         maps = flat.reshape(costs.shape[1], -1)
         scores = points @ maps.T
-        leads = scores - logsumexp(scores + cheapest, axis=1, keepdims=True)
-        slopes = regrets * expit(leads)
-        slopes -= np.exp(leads + cheapest) * slopes.sum(axis=1, keepdims=True)
-        total = (regrets * np.logaddexp(0, leads)).sum() + SETTINGS.score_ridge * (flat @ flat)
+        best = (scores + cheapest).argmax(axis=1)
+        leads = scores - scores[every, best, None]
+        odds = np.exp(-np.abs(leads))
+        slopes = regrets * np.where(leads > 0, 1, odds) / (1 + odds)
+        slopes[every, best] = -slopes.sum(axis=1)
+        total = (regrets * (leads.clip(min=0) + np.log1p(odds))).sum() + SETTINGS.score_ridge * (flat @ flat)
         return total, (slopes.T @ points).ravel() + 2 * SETTINGS.score_ridge * flat
 
     start, options = np.zeros(costs.shape[1] * points.shape[1]), {"maxiter": SETTINGS.score_iterations}
@@ -80,7 +83,7 @@ def _fitted_scores(theta: Words, costs: Floats) -> Floats:
 
 
 def _candidates(design: CoreData, states: Words) -> dict[int, _Swept]:
-    """By instance: the first few sets that differ, where they lie in the working rows and their matrices fit the word."""
+    """By instance: the first few sets that differ, if they lie in the working rows and fit the word."""
     distinct = np.sort(np.unique(states, axis=0, return_index=True)[1])
     swept = {}
     for source in distinct[~states[distinct, design.working_rows :].any(axis=1)][: SETTINGS.start_candidates].tolist():

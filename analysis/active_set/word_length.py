@@ -79,9 +79,12 @@ class WordSearch:
         ]
         self.obstacle = ""
 
-    def candidates(self) -> Iterator[tuple[Candidate, Optima]]:
-        """Each with its hard instances. A word that often needs a second round waits to be compared with the next."""
-        passed: list[tuple[int, Candidate, Optima]] = []
+    def candidates(self) -> Iterator[tuple[Candidate, Optima, int]]:
+        """Each with its hard instances, and their most cycles from cold on all rows.
+
+        A word that often needs a second round waits to be compared with the next.
+        """
+        passed: list[tuple[Candidate, Optima, int]] = []
         for bits in self._lengths():
             for instances in self._choices:
                 try:
@@ -89,11 +92,12 @@ class WordSearch:
                 except TooShort as error:
                     self.obstacle = f"with {bits}-bit words, {error}"
                     continue
-                passed.append((cycles, core, instances.hard))
+                passed.append((core, instances.hard, cycles))
                 if refined <= SETTINGS.refined_share:
-                    yield from (entry[1:] for entry in sorted(passed, key=itemgetter(0)))
+                    yield from sorted(passed, key=itemgetter(2))
                     passed = []
-        yield from (entry[1:] for entry in sorted(passed, key=itemgetter(0)))
+                break
+        yield from sorted(passed, key=itemgetter(2))
 
     def _lengths(self) -> list[int]:
         """Those that fill two and three DSP blocks a side, and one between."""

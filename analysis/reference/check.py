@@ -1,16 +1,18 @@
 """Checks a finished design on instances that it was not tuned on, some of them sought out for being hard."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 
+from almforge.analysis.options import Outcome
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.sampling import Sampler, chains
 from almforge.analysis.reference.tolerance import Goal
 from almforge.analysis.reference.tuning_set import TuningSet
 from almforge.golden.formats import Words
-from almforge.golden.interface import Results, Status
+from almforge.golden.interface import Design, Results, Status
 from almforge.problem.form import Floats
 
 _HUNTS = 3
@@ -52,6 +54,18 @@ class Validation:
     worst_error: float
     # The instances that came out worst.
     hard: Optima
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A method's entry in the choice among methods. Only the winner need be checked, which takes long."""
+
+    design: Design
+    # Of some draws that it was not tuned on.
+    cycles: Words
+    solved_share: float
+    # Gives the checked design, with the share of fresh instances that it solves. Raises NoDesign.
+    finish: Callable[[], tuple[Outcome, float]]
 
 
 def check(core: Core, tuning: TuningSet, sampler: Sampler) -> Validation:

@@ -34,6 +34,8 @@ class Sampler:
         # The leading instances of `first()` that the user gave as files.
         self.given = 0
         self._anchors: Floats | None = None
+        # Forks share it, since they often ask for the same instances.
+        self._solved: dict[bytes, Optima] = {}
 
     def fork(self) -> "Sampler":
         """One that draws what this one would, so that no method's draws depend on which ran before it."""
@@ -93,7 +95,10 @@ class Sampler:
         return optima[optima.feasible]
 
     def solve_all(self, thetas: Floats) -> Optima:
-        return solve_scaled(self.form, thetas)
+        key = repr(thetas.shape).encode() + thetas.tobytes()
+        if key not in self._solved:
+            self._solved[key] = solve_scaled(self.form, thetas)
+        return self._solved[key]
 
     def _draw(self, count: int) -> Floats:
         self._seed += 1

@@ -18,8 +18,8 @@ from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.fast.tuning import Tuned, Tuner, tune_admm, tune_alm
 from almforge.analysis.first_order.fast.word_lengths import Finished
 from almforge.analysis.first_order.request import allows_admm, allows_alm
-from almforge.analysis.options import NoDesign, Options, Outcome, Progress
-from almforge.analysis.reference.check import ERROR_SHARE, Validation, check
+from almforge.analysis.options import NoDesign, Options, Progress
+from almforge.analysis.reference.check import ERROR_SHARE, Proposal, Validation, check
 from almforge.analysis.reference.feasibility import far_limits, implied_limits, out_of_reach, without_limits
 from almforge.analysis.reference.sampling import Sampler
 from almforge.analysis.reference.scaling import Scaled
@@ -31,10 +31,11 @@ from almforge.golden.formats import Format, Formats
 from almforge.problem.form import StandardForm
 
 
-def choose_fast(tuning: TuningSet, sampler: Sampler, progress: Progress, rival: float) -> tuple[Outcome, Validation]:
+def choose_fast(tuning: TuningSet, sampler: Sampler, progress: Progress, rival: float) -> Proposal:
     """Raises NoDesign as soon as the cycles of a slow solve are plainly more than the `rival`'s."""
     finished, seen, tuning = search_fast(tuning, sampler, progress, rival)
-    return describe(finished, seen, tuning, sampler), seen
+    outcome = describe(finished, seen, tuning, sampler)
+    return Proposal(outcome.design, seen.cycles, seen.solved_share, lambda: (outcome, seen.solved_share))
 
 
 def search_fast(
