@@ -88,9 +88,9 @@ def _with_starts(core: Candidate, optima: Optima, options: Options, single: bool
         if fits(started.design, options):
             choices.append(started)
             break
-    # By the slowest solve alone, the few instances that no start helps would decide.
+    # Where no start helps the very slowest instances, those that come next decide.
     tried = [(one, one.solve(theta)) for one in choices]
-    return min(tried, key=lambda pair: slow(pair[1].cycles) * np.quantile(pair[1].cycles, 0.95))
+    return min(tried, key=lambda pair: slow(pair[1].cycles) ** 4 * np.quantile(pair[1].cycles, 0.95))
 
 
 def _with_budget(core: Candidate, hard: Optima, from_cold: int) -> Candidate:
