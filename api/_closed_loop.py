@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from almforge._options import whole_number
-from almforge._results import Solution, named_places
+from almforge._results import Solution
 from almforge._solving import error_shares, solutions
 from almforge._store.saved import Saved
 from almforge.analysis.options import Progress
@@ -18,11 +18,11 @@ from almforge.golden.formats import Words
 from almforge.golden.interface import Design, Results, Status
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError
+from almforge.problem.feedback import Feedback
 from almforge.problem.form import Floats, StandardForm
 from almforge.problem.instances import instance_from_keywords
 
 MOST_STEPS = 100_000
-_FED_BACK = ("x0", "u_prev")
 # A state this many ranges away has diverged, and the loop ends before it overflows.
 _DIVERGED = 1e6
 
@@ -48,25 +48,8 @@ class ClosedLoop:
     sample_time: float | None
 
 
-class _Plant:
-    """Feeds the state and the last move back into the run-time inputs."""
-
-    def __init__(self, form: StandardForm) -> None:
-        if form.plant is None:
-            raise InputError(form.source, "", "only an [mpc] problem has a plant to simulate")
-        self.form, self.plant, self.places = form, form.plant, named_places(form.inputs.names)
-        self.state, self.last_move = (list(self.places.get(name, {}).values()) for name in _FED_BACK)
-
-    def model_at(self, theta: Floats) -> list[Floats]:
-        """A, B and affine. Run-time entries move the plant as they do the first step of the prediction."""
-        parts = []
-        for name in ("A", "B", "affine"):
-            part = getattr(self.plant, name).copy()
-            for subscript, place in self.places.get(name, {}).items():
-                if len(subscript) == part.ndim or subscript[0] == 0:
-                    part[subscript[-part.ndim :]] = theta[place]
-            parts.append(part)
-        return parts
+class _Plant(Feedback):
+    """Runs one loop under any controller."""
 
     def run(self, schedule: Floats, control: Controller) -> tuple[Floats, Floats, Floats]:
         """The states, the moves, and the run-time inputs of each step."""
@@ -74,16 +57,15 @@ class _Plant:
         states, thetas = [schedule[0, self.state]], schedule.copy()
         moves: list[Floats] = []
         reach = _DIVERGED * np.abs([self.form.inputs.low, self.form.inputs.high])[:, self.state].max()
+        after = schedule[0]
         for theta in thetas:
-            theta[self.state] = states[-1]
-            if moves and self.last_move:
-                theta[self.last_move] = moves[-1]
+            theta[self.fed_back] = after[self.fed_back]
             returned = None if moves and np.abs(states[-1]).max() > reach > 0 else control(theta)
             if returned is None:
                 break
-            A, B, affine = self.model_at(theta)
+            after = self.step(theta[None], returned[None])[0]
             moves.append(returned[:width])
-            states.append(A @ states[-1] + B @ moves[-1] + affine)
+            states.append(after[self.state])
         return np.array(states), np.reshape(moves, (len(moves), width)), thetas[: len(moves)]
 
     def optimum(self, theta: Floats) -> Floats | None:
@@ -101,7 +83,7 @@ def scenario(form: StandardForm, given: Mapping[str, Any], steps: int) -> Floats
         usual = np.where(np.isnan(inputs.nominal), usual, inputs.nominal)
     lenient = replace(form, inputs=replace(inputs, nominal=usual))
     rows = np.atleast_2d(instance_from_keywords(lenient, given, "simulate()"))
-    if np.ptp(rows[:, plant.state + plant.last_move], axis=0).any():
+    if np.ptp(rows[:, plant.fed_back], axis=0).any():
         raise InputError("simulate()", "x0 and u_prev", "come from the plant after the first step; give one value")
     schedule = rows[np.minimum(np.arange(steps), len(rows) - 1)]
     if not any(name.partition("[")[0] == "x0" for name in given):

@@ -9,6 +9,7 @@ from almforge.analysis.reference.draws import draw, mixtures, spread_evenly
 from almforge.analysis.reference.feasibility import nearest_feasible, refuse_infeasible, refuse_unbounded, small_optimum
 from almforge.analysis.reference.optima import Optima, solve_scaled
 from almforge.analysis.reference.scaling import Scaled
+from almforge.problem.feedback import Feedback
 from almforge.problem.form import Floats, StandardForm
 
 # Seeds of the design's own draws start here, away from any that a user or a test would pick.
@@ -140,13 +141,7 @@ def chains(starts: Optima, sampler: Sampler) -> list[Optima]:
 
 def next_instances(form: StandardForm, optima: Optima, rng: np.random.Generator) -> Floats:
     """What each instance is followed by: the plant's next state under the optimal move, or else a small drift."""
-    theta, inputs, plant = optima.theta.copy(), form.inputs, form.plant
-    if plant is None:
+    theta = optima.theta
+    if form.plant is None:
         return theta + _DRIFT * (mixtures(theta, len(theta), rng) - theta)
-    place = {name: k for k, name in enumerate(inputs.names)}
-    move = optima.outputs[:, : plant.B.shape[1]]
-    state = [place[f"x0[{i}]"] for i in range(len(plant.A))]
-    theta[:, state] = theta[:, state] @ plant.A.T + move @ plant.B.T + plant.affine
-    if "u_prev[0]" in place:
-        theta[:, [place[f"u_prev[{i}]"] for i in range(move.shape[1])]] = move
-    return np.clip(theta, inputs.low, inputs.high)
+    return np.clip(Feedback(form).step(theta, optima.outputs), form.inputs.low, form.inputs.high)
