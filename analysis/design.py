@@ -21,6 +21,7 @@ from almforge.analysis.reference.tolerance import make_goal
 from almforge.analysis.reference.tuning_set import TuningSet, slow
 from almforge.analysis.restating import corrected
 from almforge.analysis.smt import checks
+from almforge.analysis.state_range import heedless, unused_states, with_derived_range, with_loops
 from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.checks import Check
 from almforge.golden.first_order.design import FirstOrderDesign
@@ -93,10 +94,18 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
     # Sums that are split over threads differ in their last bits, and the search could then go another way.
     with threadpool_limits(1):
         try:
-            outcome = (_certified if options.mode == "certified" else _fastest)(families, form, options, progress)
+            form, derivation = with_derived_range(form)
+            if options.mode == "certified":
+                outcome, sampler = _certified(families, form, options, progress)
+            else:
+                tuning, sampler = sample(form, options, progress)
+                outcome = _fastest(families, tuning, sampler, progress)
         except NoDesign as error:
             raise NoDesign(f"{form.source}: {error}") from error
-    return restated(form, outcome)
+    # A proof cannot pass over what rounding left of a gain.
+    unused = unused_states(form, 0.0) if options.mode == "certified" else unused_states(form)
+    outcome = replace(outcome, design=heedless(outcome.design, unused))
+    return with_loops(form, restated(form, outcome), sampler, derivation)
 
 
 def sample(form: StandardForm, options: Options, progress: Progress) -> tuple[TuningSet, Sampler]:
@@ -105,7 +114,8 @@ def sample(form: StandardForm, options: Options, progress: Progress) -> tuple[Tu
     progress("Solving with Clarabel" if sampler.single else f"Solving {sampler.count} instances with Clarabel")
     optima = sampler.first()
     goal = make_goal(sampler.scaled, optima, options, sampler.family(optima))
-    return TuningSet.of(goal, optima, max(sampler.given, sampler.single), options), sampler
+    sampler.close_loops(optima)
+    return TuningSet.of(goal, sampler.with_loop_states(optima), max(sampler.given, sampler.single), options), sampler
 
 
 def require_no_overflow(design: object) -> None:
@@ -154,13 +164,12 @@ def _willing(form: StandardForm, options: Options) -> list[Family]:
     return [family for family, refusal in zip(asked, refusals, strict=True) if not refusal]
 
 
-def _fastest(families: list[Family], form: StandardForm, options: Options, progress: Progress) -> Outcome:
+def _fastest(families: list[Family], tuning: TuningSet, sampler: Sampler, progress: Progress) -> Outcome:
     """A design that solves every feasible instance beats one that does not; else the better worst case wins."""
-    tuning, sampler = sample(form, options, progress)
     if len(families) == 1:
         return families[0].fast(tuning, sampler, progress, inf).finish()[0]
     loops = np.vstack([step.theta for step in chains(tuning.optima, sampler.fork())[1::_LOOP_STRIDE]])
-    ranked, obstacles, rival = [], [], inf
+    ranked, obstacles, rival, asked = [], [], inf, tuning
     for family in families:
         try:
             proposal = family.fast(tuning, sampler.fork(), progress, rival)
@@ -171,7 +180,7 @@ def _fastest(families: list[Family], form: StandardForm, options: Options, progr
         ranked.append((unsolved, cost, proposal))
         if unsolved == _UNSOLVED:
             # A rival must solve for every constraint too, and so may screen none.
-            rival, tuning = cost, replace(tuning, options=replace(options, all_rows=True))
+            rival, tuning = cost, replace(tuning, options=replace(tuning.options, all_rows=True))
     finished: list[tuple[Outcome, float]] = []
     for *_, proposal in sorted(ranked, key=lambda entry: entry[:2]):
         try:
@@ -184,7 +193,7 @@ def _fastest(families: list[Family], form: StandardForm, options: Options, progr
         return max(finished, key=lambda entry: entry[1])[0]
     if rival < inf:
         # The others gave up to a proposal that then failed its check.
-        return _fastest(families[1:], form, options, progress)
+        return _fastest(families[1:], asked, sampler, progress)
     raise obstacles[-1]
 
 
@@ -197,11 +206,15 @@ def _rank(proposal: Proposal, loops: Floats) -> tuple[float, float]:
     return unsolved, slowest * (design.worst_case_cycles / slowest) ** _LIMIT_WEIGHT
 
 
-def _certified(families: list[Family], form: StandardForm, options: Options, progress: Progress) -> Outcome:
+def _certified(
+    families: list[Family], form: StandardForm, options: Options, progress: Progress
+) -> tuple[Outcome, Sampler]:
     prove = next((family.certified for family in families if family.certified), None)
     if prove is None:
         raise InputError(form.source, "method", f'"{options.method}" has no certified mode')
     progress("solving a sample with Clarabel, for the scale")
     sampler = Sampler(well_scaled(form))
     sampler.count = min(sampler.count, _CERTIFIED_SAMPLES)
-    return prove(sampler, sampler.first(), options, progress)
+    optima = sampler.first()
+    sampler.close_loops(optima)
+    return prove(sampler, optima, options, progress), sampler

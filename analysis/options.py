@@ -46,6 +46,21 @@ class Guarantee:
 
 
 @dataclass(frozen=True)
+class LoopSummary:
+    """What the closed loops of an MPC problem showed."""
+
+    count: int
+    # How many leave the range of the state, and how many of those diverge.
+    left: int
+    diverged: int
+    # A range that holds the others: the design's own, if it was derived or none leaves it.
+    x0_min: tuple[float, ...]
+    x0_max: tuple[float, ...]
+    # The run-time inputs of some of their steps.
+    instances: tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True)
 class Outcome:
     design: Design
     guarantees: tuple[Guarantee, ...]
@@ -58,3 +73,4 @@ class Outcome:
     notes: tuple[str, ...] = ()
     # For a certified design: the `Reading` that its proof is checked with, as JSON text.
     reading: str = ""
+    loops: LoopSummary | None = None

@@ -1,5 +1,7 @@
 """The plant of an MPC problem with the core in the loop, beside the same loop under the floating-point optimum."""
 
+import csv
+import io
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -21,6 +23,8 @@ from almforge.problem.errors import InputError
 from almforge.problem.feedback import Feedback
 from almforge.problem.form import Floats, StandardForm
 from almforge.problem.instances import instance_from_keywords
+from almforge.problem.signals import captions, with_unit
+from almforge.problem.starts import at_starts
 
 MOST_STEPS = 100_000
 # A state this many ranges away has diverged, and the loop ends before it overflows.
@@ -46,6 +50,9 @@ class ClosedLoop:
     # optimum at the core's own state. NaN where the step was not solved, or the tolerance is on the objective.
     errors: Floats
     sample_time: float | None
+    # The name and the unit of each state and each move, where the problem gives any.
+    state_labels: tuple[tuple[str, str], ...] = ()
+    move_labels: tuple[tuple[str, str], ...] = ()
 
 
 class _Plant(Feedback):
@@ -82,10 +89,14 @@ def scenario(form: StandardForm, given: Mapping[str, Any], steps: int) -> Floats
     if inputs.nominal is not None:
         usual = np.where(np.isnan(inputs.nominal), usual, inputs.nominal)
     lenient = replace(form, inputs=replace(inputs, nominal=usual))
-    rows = np.atleast_2d(instance_from_keywords(lenient, given, "simulate()"))
+    signals = {stem: given[stem] for stem in plant.previews if given.get(stem) is not None}
+    rows = np.atleast_2d(instance_from_keywords(lenient, {**given, **dict.fromkeys(signals)}, "simulate()"))
     if np.ptp(rows[:, plant.fed_back], axis=0).any():
-        raise InputError("simulate()", "x0 and u_prev", "come from the plant after the first step; give one value")
+        fed_back = f"x0 and {'u_past' if plant.past_moves else 'u_prev'}"
+        raise InputError("simulate()", fed_back, "come from the plant after the first step; give one value")
     schedule = rows[np.minimum(np.arange(steps), len(rows) - 1)]
+    for stem, signal in signals.items():
+        schedule[:, plant.previews[stem]] = plant.windows(stem, signal, steps, "simulate()")
     if not any(name.partition("[")[0] == "x0" for name in given):
         schedule[:, plant.state] = _lively_start(plant, schedule)
     return schedule
@@ -95,8 +106,8 @@ def _lively_start(plant: _Plant, schedule: Floats) -> Floats:
     """A start far from the middle, from which the optimum's loop stays feasible and in range."""
     form, trial = plant.form, schedule[:30].copy()
     low, high = form.inputs.low[plant.state], form.inputs.high[plant.state]
-    middle = (low + high) / 2
-    offsets = draw(form, 12)[:, plant.state] - middle
+    middle = (low + high) / 2 if form.starts is None else form.starts.mean(axis=0)
+    offsets = draw(at_starts(form), 12)[:, plant.state] - middle
     offsets = offsets[np.argsort(-np.abs(offsets) @ (1 / np.where(high > low, high - low, np.inf)))]
 
     def in_range_optimum(theta: Floats) -> Floats | None:
@@ -149,7 +160,11 @@ def run_closed_loop(saved: Saved, schedule: Floats, *, warm: bool, engine: str, 
     if saved.outcome.allowed_error and len(solved):
         exact = solve_reference(form, thetas[solved]).outputs
         errors[solved] = error_shares(np.array([found[k].x for k in solved]), exact, saved.outcome.allowed_error)
-    return ClosedLoop(states, moves, tuple(found), optimal_states, optimal_moves, errors, plant.plant.sample_time)
+    period, labels = (
+        plant.plant.sample_time,
+        (captions(form, "x", states.shape[1]), captions(form, "u", moves.shape[1])),
+    )
+    return ClosedLoop(states, moves, tuple(found), optimal_states, optimal_moves, errors, period, *labels)
 
 
 def settling_steps(loop: ClosedLoop) -> int:
@@ -162,11 +177,17 @@ def settling_steps(loop: ClosedLoop) -> int:
 def loop_csv(loop: ClosedLoop) -> str:
     """A line for each step: its state and move under the core and under the optimum."""
     series = {"x": loop.states, "u": loop.moves, "optimal_x": loop.optimal_states, "optimal_u": loop.optimal_moves}
-    names = [f"{name}[{i}]" for name, values in series.items() for i in range(values.shape[1])]
+    names = [
+        with_unit(f"{stem}[{name or i}]", unit)
+        for (stem, values), labels in zip(series.items(), (loop.state_labels, loop.move_labels) * 2, strict=True)
+        for i, (name, unit) in enumerate(labels or [("", "")] * values.shape[1])
+    ]
     lines = [["step", "status", "iterations", "cycles", *names]]
     for k, one in enumerate(loop.solutions):
         cells = [
             cell for values in series.values() for cell in (values[k] if k < len(values) else [""] * values.shape[1])
         ]
         lines.append([str(cell) for cell in (k, one.status, one.iterations, one.cycles, *cells)])
-    return "".join(",".join(line) + "\n" for line in lines)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(lines)
+    return text.getvalue()

@@ -37,6 +37,8 @@ class Solution:
     # From the first input word accepted to the last output word offered, with no stalls.
     cycles: int
     names: tuple[str, ...] = field(repr=False)
+    # The inputs that were clamped. `x` is then the answer to another instance, and may be far from optimal.
+    out_of_range: tuple[str, ...] = ()
 
     @property
     def solved(self) -> bool:

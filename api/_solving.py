@@ -1,6 +1,7 @@
 """Run-time inputs to solutions, by the golden model, the simulated Verilog or a board."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -9,10 +10,11 @@ from almforge._results import Solution, StatusName
 from almforge.analysis.options import Progress
 from almforge.golden.formats import Words
 from almforge.golden.interface import Design, Results, Status, solve_in_turn
-from almforge.golden.units import decode
+from almforge.golden.units import decode, encode
 from almforge.problem.errors import InputError, shown
 from almforge.problem.form import Floats, StandardForm
 from almforge.problem.instances import check_instance, instance_from_keywords, read_instances
+from almforge.problem.stand_ins import held_by_stand_in
 
 ENGINES = ("golden", "rtl")
 # Instances that the golden model takes at once, which bounds its memory.
@@ -97,14 +99,25 @@ def status_name(status: int) -> StatusName:
     return cast(StatusName, Status(int(status)).name.lower())
 
 
+def clamped_inputs(form: StandardForm, design: Design, thetas: Floats) -> list[tuple[str, ...]]:
+    """For each instance, the names of the inputs whose words the core clamps."""
+    words, names = encode(design, thetas), form.inputs.names
+    outside = (words < [word.low for word in design.inputs]) | (words > [word.high for word in design.inputs])
+    sources = ({design.inputs[k].source for k in np.flatnonzero(row)} for row in outside)
+    return [tuple(names[i] for i in sorted(i for i in places if i is not None)) for places in sources]
+
+
 def solutions(form: StandardForm, design: Design, thetas: Floats, batches: list[Results]) -> list[Solution]:
     found: list[Solution] = []
     for results in batches:
-        values = returned(form, design, thetas[len(found) : len(found) + len(results.status)], results.words)
+        batch = thetas[len(found) : len(found) + len(results.status)]
+        values, clamped = returned(form, design, batch, results.words), clamped_inputs(form, design, batch)
+        held = (results.status == Status.SOLVED) & held_by_stand_in(form, batch, values)
+        results = replace(results, status=np.where(held, Status.OUT_OF_RANGE, results.status))
         found += [
-            Solution(status_name(status), x, int(iterations), int(cycles), form.outputs.names)
-            for status, x, iterations, cycles in zip(
-                results.status, values, results.iterations, results.cycles, strict=True
+            Solution(status_name(status), x, int(iterations), int(cycles), form.outputs.names, names)
+            for status, x, iterations, cycles, names in zip(
+                results.status, values, results.iterations, results.cycles, clamped, strict=True
             )
         ]
     return found

@@ -3,6 +3,8 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from almforge._options import MOST_SOLVES, whole_number
 from almforge._report.data import design_report, guarantees
 from almforge._results import Verification
@@ -14,6 +16,7 @@ from almforge.golden.formats import Words
 from almforge.golden.interface import Results
 from almforge.golden.units import encode
 from almforge.problem.form import Floats
+from almforge.problem.signals import spellings
 
 SURVEYED = 200
 VERIFIED_SOLVES = 100
@@ -47,11 +50,12 @@ class Workbench:
 
     @cached_property
     def thetas(self) -> Floats:
-        return draw(self.form, SURVEYED if self.form.inputs.names else 1, _SEED)
+        draws, loops = draw(self.form, SURVEYED if self.form.inputs.names else 1, _SEED), self.saved.outcome.loops
+        return np.vstack([draws, *(loops.instances if loops else ())])
 
     @cached_property
     def survey(self) -> Results:
-        """Cold solves of a sample of the range, for the spread of latency."""
+        """Cold solves of a sample of the range and of closed loops, for the spread of latency."""
         return self.design.solve(encode(self.design, self.thetas))
 
     def _draw_words(self, count: int) -> Words:
@@ -62,5 +66,6 @@ class Workbench:
 
         self.progress("Writing the Verilog")
         words = self._draw_words(TEST_VECTORS if self.form.inputs.names else 1)
-        files = ip_files(self.design, guarantees(self.saved.outcome), words)
+        spelt = spellings(self.form, self.form.inputs.names + self.form.outputs.names)
+        files = ip_files(self.design, guarantees(self.saved.outcome), words, spelt)
         return files | {FILE_NAME: saved_text(self.saved)}

@@ -8,7 +8,7 @@ import numpy as np
 
 from almforge.analysis.options import Outcome
 from almforge.analysis.reference.optima import Optima
-from almforge.analysis.reference.sampling import Sampler, chains
+from almforge.analysis.reference.sampling import Sampler, fresh_chains
 from almforge.analysis.reference.tolerance import Goal
 from almforge.analysis.reference.tuning_set import TuningSet
 from almforge.golden.formats import Words
@@ -69,12 +69,19 @@ class Proposal:
 
 
 def check(core: Core, tuning: TuningSet, sampler: Sampler) -> Validation:
-    fresh = tuning.optima if sampler.single else sampler.fresh(max(tuning.drawn // 2, 50))
+    # Steps of closed loops take the place of some draws, so that they add no time.
+    count = tuning.drawn // 2
+    states = sampler.loop_states(2)[: count // 8 + 1] if sampler.loops else tuning.optima[:0]
+    fresh = tuning.optima if sampler.single else sampler.fresh(max(count - 2 * len(states), 50))
     fresh = fresh if len(fresh) else tuning.optima
     results = core.solve(fresh.theta)
     seen, errors, slow = fresh, core.solved_errors(tuning.goal, fresh, results), _solved_iterations(results)
     usual = int(np.quantile(results.iterations, 0.99)) + 1
     hunter = core.limited(min(core.iteration_limit, max(usual, int(_HUNT_WORK / core.work(np.ones(8))))))
+    if len(states):
+        looped = hunter.solve(states.theta)
+        seen, errors = seen + states, np.concatenate([errors, core.solved_errors(tuning.goal, states, looped)])
+        slow = np.concatenate([slow, _solved_iterations(looped)])
     for _ in range(0 if sampler.single else _HUNTS):
         # Wrong answers hide beside large errors, and beside slow crawls.
         leads = np.concatenate([np.argsort(-score, kind="stable")[:_LEADS] for score in (errors, slow)])
@@ -86,7 +93,7 @@ def check(core: Core, tuning: TuningSet, sampler: Sampler) -> Validation:
     if tuning.options.warm:
         # Both as a control loop moves, and across a jump to any other instance.
         jumps, brief = fresh[:_JUMPS], core.limited(usual)
-        for chain in (chains(fresh, sampler), [jumps, jumps[::-1]]):
+        for chain in (fresh_chains(fresh, sampler), [jumps, jumps[::-1]]):
             for optima, (_, warm_errors) in zip(chain[1:], follow(brief, tuning, chain), strict=True):
                 seen, errors = seen + optima, np.concatenate([errors, warm_errors])
     hard = seen[np.argsort(-errors, kind="stable")[: 4 * _LEADS]]

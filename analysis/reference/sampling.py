@@ -7,6 +7,7 @@ import numpy as np
 from almforge.analysis.options import NoDesign
 from almforge.analysis.reference.draws import draw, mixtures, spread_evenly
 from almforge.analysis.reference.feasibility import nearest_feasible, refuse_infeasible, refuse_unbounded, small_optimum
+from almforge.analysis.reference.loops import Loops, run_loops
 from almforge.analysis.reference.optima import Optima, solve_scaled
 from almforge.analysis.reference.scaling import Scaled
 from almforge.problem.feedback import Feedback
@@ -17,6 +18,8 @@ _SEEDS = 0xA1F0_0000
 _SECONDS = 9.0
 _FEWEST, _MOST = 150, 5000
 _CHAINS, _CHAIN_STEPS = 24, 30
+# A closed loop is run for up to so many steps. One in so many is for the report, one to tune on, and one to check on.
+_LOOP_STEPS, _LOOP_STRIDE = 120, 3
 # How far towards another instance a problem with no plant is taken to move between solves.
 _DRIFT = 0.05
 
@@ -37,6 +40,9 @@ class Sampler:
         self._anchors: Floats | None = None
         # Forks share it, since they often ask for the same instances.
         self._solved: dict[bytes, Optima] = {}
+        # Those of `close_loops`, and a batch of their instances in range for each step.
+        self.loops: Loops | None = None
+        self.loop_steps: list[Optima] = []
 
     def fork(self) -> "Sampler":
         """One that draws what this one would, so that no method's draws depend on which ran before it."""
@@ -66,6 +72,32 @@ class Sampler:
         if form.entries:
             raise NoDesign(f"none of the {len(thetas)} instances drawn from the ranges is feasible and convex")
         raise NoDesign("the reference solver found no optimum, so no design could be checked")
+
+    def close_loops(self, optima: Optima) -> None:
+        """Runs the plant, if there is one. Where loops start anywhere in the range, some start from these."""
+        if self.form.plant is None or self.single:
+            return
+        count, known = _chain_count(self), optima.theta if self.form.starts is None else None
+        self.loops = run_loops(self.form, max(count, 8), _LOOP_STEPS, count * _CHAIN_STEPS, known)
+        self.loop_steps = self.loops.within(self.form, _CHAIN_STEPS + 1) if self.loops else []
+
+    def loop_states(self, part: int) -> Optima:
+        """One of the parts of the loops' steps, each instance once."""
+        first, *others = self.loop_steps[part::_LOOP_STRIDE]
+        states = sum(others, first)
+        return states[np.sort(np.unique(states.theta, axis=0, return_index=True)[1])]
+
+    def with_loop_states(self, optima: Optima) -> Optima:
+        """Spread evenly among these, so that a search with time for only the first few meets them too.
+
+        A controller rides along limits that even draws seldom touch. Its settled steps would only flatter a design.
+        """
+        if self.loops is None:
+            return optima
+        states = self.loop_states(1)
+        states = states[np.random.default_rng(_SEEDS).permutation(np.flatnonzero(states.multipliers.any(axis=1)))]
+        places = np.concatenate([(np.arange(len(part)) + 0.5) / max(len(part), 1) for part in (optima, states)])
+        return (optima + states)[np.argsort(places, kind="stable")]
 
     def family(self, optima: Optima) -> Optima:
         """The instances that give the scale: the user's files, or the draws but for their largest few."""
@@ -129,9 +161,18 @@ class Sampler:
         return seconds * (6 if form.curves else 1) + 1e-5 * len(form.entries)
 
 
+def _chain_count(sampler: Sampler) -> int:
+    return int(np.clip(sampler.count // (4 * _CHAIN_STEPS), 3, _CHAINS))
+
+
 def chains(starts: Optima, sampler: Sampler) -> list[Optima]:
-    """Instances that follow one another, a batch for each step. A chain that turns infeasible stays where it is."""
-    steps = [starts[: int(np.clip(sampler.count // (4 * _CHAIN_STEPS), 3, _CHAINS))]]
+    """Instances that follow one another, a batch for each step: the sampler's closed loops, if it has any."""
+    return sampler.loop_steps or fresh_chains(starts, sampler)
+
+
+def fresh_chains(starts: Optima, sampler: Sampler) -> list[Optima]:
+    """Clamped to the range. A chain that turns infeasible stays where it is."""
+    steps = [starts[: _chain_count(sampler)]]
     for _ in range(_CHAIN_STEPS):
         last = steps[-1]
         moved = sampler.solve_all(next_instances(sampler.form, last, sampler.rng))

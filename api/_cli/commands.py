@@ -19,9 +19,12 @@ from almforge._store.saved import FILE_NAME
 from almforge.analysis.options import Progress
 from almforge.boards.catalog import BOARDS
 from almforge.problem.errors import InputError
+from almforge.problem.form import StandardForm
 
 # More returned variables than this are listed down the page, not across it.
 _COLUMNS = 8
+# A message names at most this many inputs.
+_NAMED = 4
 
 
 def design(arguments: Namespace, progress: Progress) -> Reply:
@@ -36,9 +39,8 @@ def solve(arguments: Namespace, progress: Progress) -> Reply:
     if arguments.port is not None and arguments.engine == "rtl":
         raise InputError(job.form.source, "--port", "cannot be given together with --engine rtl")
     thetas = job.instances(arguments.instances)
-    found = job.core(progress).solve_many(
-        thetas, warm=bool(arguments.warm), engine=arguments.engine, port=arguments.port
-    )
+    core = job.core(progress)
+    found = core.solve_many(thetas, warm=bool(arguments.warm), engine=arguments.engine, port=arguments.port)
     names, header = job.form.outputs.names, ["instance", "status", "iterations", "cycles"]
     rows = [[k, one.status, one.iterations, one.cycles] for k, one in enumerate(found)]
     if len(names) <= _COLUMNS:
@@ -49,7 +51,7 @@ def solve(arguments: Namespace, progress: Progress) -> Reply:
             for row, one in zip(rows, found, strict=True)
         )
     data = {"solutions": [_solution_data(one) for one in found], "names": names}
-    return Reply(data, f"{text}\n\n{_tally(found, 'instance')}", _unsolved(found, "instance"))
+    return Reply(data, f"{text}\n\n{_tally(found, 'instance')}", _unsolved(core._form, found, "instance"))
 
 
 def generate(arguments: Namespace, progress: Progress) -> Reply:
@@ -101,8 +103,12 @@ def simulate(arguments: Namespace, progress: Progress) -> Reply:
     from almforge._closed_loop import loop_csv, run_closed_loop, scenario
 
     job = read_job(arguments)
-    schedule = scenario(job.form, assignments(arguments.input, job.form.source, "--input"), arguments.steps)
+    given = assignments(arguments.input, job.form.source, "--input")
+    schedule = scenario(job.form, given, arguments.steps)
     saved = job.core(progress)._saved
+    if saved.form.starts is not None:
+        # The default start depends on the range, which is known only now.
+        schedule = scenario(saved.form, given, arguments.steps)
     loop = run_closed_loop(saved, schedule, warm=bool(arguments.warm), engine=arguments.engine, progress=progress)
     written = []
     if arguments.output is not None:
@@ -128,7 +134,7 @@ def simulate(arguments: Namespace, progress: Progress) -> Reply:
     ]
     data = vars(loop) | {"solutions": [_solution_data(one) for one in loop.solutions]}
     text = f"{job.form.name}: {_tally(loop.solutions, 'step')}\n\n{labelled(sections)}"
-    return Reply(data, text, _unsolved(loop.solutions, "step"))
+    return Reply(data, text, _unsolved(saved.form, loop.solutions, "step"))
 
 
 def emulate(arguments: Namespace, progress: Progress) -> Reply:
@@ -159,14 +165,26 @@ def boards(arguments: Namespace, progress: Progress) -> Reply:
 
 
 def _solution_data(solution: Solution) -> dict[str, Any]:
-    return {key: getattr(solution, key) for key in ("status", "x", "iterations", "cycles")}
+    data = {key: getattr(solution, key) for key in ("status", "x", "iterations", "cycles")}
+    return data | ({"out_of_range": solution.out_of_range} if solution.out_of_range else {})
 
 
 def _tally(found: Sequence[Solution], noun: str) -> str:
     return f"{sum(one.solved for one in found):,} of {counted(len(found), noun)} solved"
 
 
-def _unsolved(found: Sequence[Solution], noun: str) -> str:
+def _unsolved(form: StandardForm, found: Sequence[Solution], noun: str) -> str:
     endings = Counter(one.status for one in found if not one.solved)
     kinds = ", ".join(f"{count:,} {status}" for status, count in endings.items())
-    return f"{counted(endings.total(), noun)} not solved: {kinds}" if endings else ""
+    return f"{counted(endings.total(), noun)} not solved: {kinds}{_clamped(form, found, noun)}" if endings else ""
+
+
+def _clamped(form: StandardForm, found: Sequence[Solution], noun: str) -> str:
+    """Names the first few inputs that were out of range, each with its range and where it first happened."""
+    firsts: dict[str, int] = {}
+    for k, one in enumerate(found):
+        firsts |= {name: k for name in one.out_of_range if name not in firsts}
+    inputs = form.inputs
+    ranges = {name: f"[{inputs.low[i]:g}, {inputs.high[i]:g}]" for i, name in enumerate(inputs.names)}
+    parts = [f"; {name} is outside {ranges[name]} in {noun} {k}" for name, k in firsts.items()]
+    return "".join(parts[:_NAMED]) + f"; and so are {len(parts) - _NAMED} more" * (len(parts) > _NAMED)

@@ -48,6 +48,9 @@ def design_report(saved: Saved, survey: Results) -> dict[str, Any]:
         "allowed_error": outcome.allowed_error,
         "notes": [*outcome.notes, *([_NO_WARM_START] if options.warm and not design.has_warm_start else [])],
     }
+    if loops := outcome.loops:
+        summary = {key: value for key, value in vars(loops).items() if key != "instances"}
+        report["closed_loops"] = summary | {"derived": form.starts is not None, "steps_sampled": len(loops.instances)}
     return dict(plain(report))
 
 

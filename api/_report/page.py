@@ -94,7 +94,8 @@ class Page:
             return None
         limit = summary.latency(report, report["core"]["worst_case_cycles"])
         caption = (
-            f"{len(cycles)} of {summary.counted(len(self._survey.cycles), 'draw')} from the declared ranges ended "
+            f"{len(cycles)} of {summary.counted(len(self._survey.cycles), 'draw')} from the declared ranges"
+            f"{' and from closed loops' * ('closed_loops' in report)} ended "
             f"solved{', and the rest may be infeasible' * (len(cycles) < len(self._survey.cycles))}. "
             f"No solve at all takes more than {limit}."
         )

@@ -82,7 +82,8 @@ def _latency_lines(report: Report) -> list[str]:
     if sampled["draws"] == 1:
         return [f"{latency(report, sampled['slowest_cycles'])} to solve", worst]
     typical, slowest = (latency(report, sampled[key]) for key in ("median_cycles", "slowest_cycles"))
-    return [f"{typical} typical, {slowest} slowest of {sampled['solved']} solved in {sampled['draws']} draws", worst]
+    draws = f"{sampled['draws']} draws{' and steps of closed loops' * ('closed_loops' in report)}"
+    return [f"{typical} typical, {slowest} slowest of {sampled['solved']} solved in {draws}", worst]
 
 
 def resources(used: dict[str, int]) -> str:
@@ -123,13 +124,16 @@ def design_summary(report: Report, written: Sequence[object] = ()) -> str:
         claims.append(f"[{item['basis']}] {item['claim'].rstrip('.')}: {figure(item['bound'], 6)}")
         claims += [f"  assumes {item['assumes']}"] if item["assumes"] else []
     cosim = report.get("cosim")
+    # The first note is the warning, if closed loops leave the range.
+    notes, warned = all_notes(report), int(report.get("closed_loops", {}).get("left", 0) > 0)
     sections = [
+        ("Warning", notes[:warned]),
         ("Latency", _latency_lines(report)),
         *_board_sections(report),
         ("Formats", [f"bits/fraction: {', '.join(formats)}"]),
         ("Verified", [verification_line(cosim), *cosim["messages"]] if cosim else []),
         ("Guarantees", claims),
-        ("Notes", all_notes(report)),
+        ("Notes", notes[warned:]),
         ("Wrote", [str(path) for path in written]),
     ]
     return f"{report['name']}: {problem_line(report)}\n\n{labelled(sections)}"

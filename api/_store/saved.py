@@ -8,7 +8,8 @@ from typing import Any
 
 from almforge._store.files import json_text
 from almforge.analysis.design import require_no_overflow, restated
-from almforge.analysis.options import Guarantee, Options, Outcome
+from almforge.analysis.options import Guarantee, LoopSummary, Options, Outcome
+from almforge.analysis.state_range import designed_form
 from almforge.golden.interface import Design
 from almforge.golden.storage import design_from_json, design_to_json, typed
 from almforge.problem.errors import InputError
@@ -30,6 +31,9 @@ class Saved:
     # Why every command but `certify` refuses the file that this came from.
     doubt: str = ""
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "form", designed_form(self.form, self.outcome))
+
 
 def digest(data: Any) -> str:
     """Blind to white space, but not to the order of keys, which a design's matrices depend on."""
@@ -47,6 +51,7 @@ def saved_text(saved: Saved) -> str:
         "allowed_error": outcome.allowed_error,
         "notes": outcome.notes,
         "reading": outcome.reading,
+        "loops": outcome.loops and asdict(outcome.loops),
         "problem": form_to_json(saved.form),
         "design": design_to_json(outcome.design),
     }
@@ -106,6 +111,7 @@ def _parse(body: dict[str, Any], source: str) -> Saved:
         allowed_error=typed(tuple[float, ...], body["allowed_error"], "allowed_error"),
         notes=typed(tuple[str, ...], body["notes"], "notes"),
         reading=typed(str, body.get("reading", ""), "reading"),
+        loops=typed(LoopSummary | None, body.get("loops"), "loops"),
     )
     if len(outcome.allowed_error) not in (0, len(design.outputs)):
         raise ValueError("allowed_error must have an entry for each output")
@@ -118,6 +124,8 @@ def _check_against_problem(saved: Saved, source: str) -> None:
     strays = {word.source for word in design.inputs} - {None, *range(len(form.inputs.names))}
     if strays or len(design.outputs) != len(form.outputs.names):
         raise InputError(source, "design", "does not have the inputs and outputs of its problem; design it again")
+    if saved.outcome.loops and {len(theta) for theta in saved.outcome.loops.instances} - {len(form.inputs.names)}:
+        raise InputError(source, "loops", "do not have the inputs of their problem; design it again")
 
 
 def _doubt(design: Design, edited: bool) -> str:
