@@ -9,7 +9,7 @@ from almforge._options import find_board, one_of, overridden, requested
 from almforge._problems import Problem
 from almforge._report.summary import design_summary
 from almforge._results import Build, Solution, Verification
-from almforge._store.cache import cached_outcome
+from almforge._store.cache import designed
 from almforge._store.files import PathLike, check_writable, publish
 from almforge._store.saved import FILE_NAME, Saved, read_saved, saved_text
 from almforge._workbench import Workbench
@@ -205,7 +205,7 @@ def design(
     asked |= {"all_rows": all_rows, "method": method, "multiplier_bound": multiplier_bound}
     target = find_board(board, form.source)
     options = overridden(requested(form), asked, form.source, target)
-    outcome = cached_outcome(form, options, progress or _quiet, use_cache=cache)
+    form, outcome = designed(form, options, progress or _quiet, use_cache=cache)
     return Core(Saved(form, options, outcome, target.name if target else None), target, progress)
 
 

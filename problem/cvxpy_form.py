@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from almforge.problem import limits
-from almforge.problem.auxiliaries import remove_auxiliaries
+from almforge.problem.auxiliaries import remove_auxiliaries, with_moving_bounds
 from almforge.problem.convexity import require_convex
 from almforge.problem.errors import InputError, shown, suggestion
 from almforge.problem.form import Affine, Floats, MatrixEntry, Outputs, Request, StandardForm
@@ -19,6 +19,12 @@ from almforge.problem.inputs import InputList
 from almforge.problem.presolve import presolve
 from almforge.problem.program import hard_rows
 from almforge.problem.table import subscript, to_floats
+
+_CONES = {
+    "soc": "a second-order cone, as from a 2-norm or a quadratic constraint",
+    "psd": "a semidefinite cone",
+    "exp": "an exponential cone (a logistic or logarithmic cost goes in Problem(terms=...))",
+}
 
 
 @dataclass(frozen=True)
@@ -44,35 +50,35 @@ def cvxpy_form(
 ) -> StandardForm:
     """`ranges` maps each run-time parameter, or its name, to (min, max); any other keeps its present value.
 
-    `outputs` lists the variables to return, or their names; by default all. Their entries come row by row.
+    `outputs` lists the variables to return, their names, or slices of them; by default all. Entries come row by row.
     """
     try:
         import cvxpy  # an optional extra
     except ImportError:
         raise InputError(source, "", "needs CVXPY: pip install 'almforge[cvxpy]'") from None
+    from almforge.problem.cvxpy_model import Restated, parameters_of
+
     _check_kind(cvxpy, problem, source)
-    spans = {_find(key, problem.parameters(), source, "ranges"): span for key, span in (ranges or {}).items()}
-    wanted = problem.variables() if outputs is None else outputs if isinstance(outputs, list | tuple) else [outputs]
-    returned = [problem.variables()[_find(key, problem.variables(), source, "outputs")] for key in wanted]
-    if not returned:
-        raise InputError(source, "outputs", "there is no variable to return")
-    output_names = tuple(it.name() + subscript(index) for it in returned for index in np.ndindex(it.shape))
-    if len(set(output_names)) < len(output_names):
-        raise InputError(source, "outputs", "two variables have the same name")
     limits.check_problem(source, "", sum(variable.size for variable in problem.variables()), 0, 0)
+    parameters = parameters_of(problem)
+    spans = {_find(key, parameters, source, "ranges"): span for key, span in (ranges or {}).items()}
+    returned, output_names = _returned(problem.variables(), outputs, source)
 
     inputs, varied = InputList(source), []
-    for place, parameter in enumerate(problem.parameters()):
+    for place, parameter in enumerate(parameters):
         if place in spans:
             varied += _add_parameter(parameter, spans[place], inputs)
         elif parameter.value is None:
             raise InputError(source, parameter.name(), "needs a range (min, max) in `ranges`, or a value")
+    run_time = [parameters[place] for place in spans]
+    model = Restated(problem, run_time)
     # A cost of marker @ outputs shows, in q, where CVXPY has put the user's variables.
     marker = cvxpy.Parameter(len(output_names))
-    cost = problem.objective.expr if isinstance(problem.objective, cvxpy.Minimize) else -problem.objective.expr
-    listed = cvxpy.hstack([cvxpy.vec(variable, order="C") for variable in returned])
-    marked = cvxpy.Problem(cvxpy.Minimize(cost + marker @ listed), problem.constraints)
-    touched = [marker, *(problem.parameters()[place] for place in spans)]
+    listed = cvxpy.hstack([cvxpy.vec(variable, order="C") for variable in model.variables])[returned]
+    marked = cvxpy.Problem(cvxpy.Minimize(model.cost + marker @ listed), model.constraints)
+    if not marked.is_dcp():
+        raise InputError(source, "", "the problem is not convex by CVXPY's rules (DCP)")
+    touched = [marker, *run_time]
     saved = [parameter.value for parameter in touched]
     try:
         for parameter in touched:
@@ -81,7 +87,7 @@ def cvxpy_form(
     finally:
         for parameter, value in zip(touched, saved, strict=True):
             parameter.save_value(value)
-    return presolve(remove_auxiliaries(replace(form, name=name, request=request or Request())))
+    return presolve(with_moving_bounds(remove_auxiliaries(replace(form, name=name, request=request or Request()))))
 
 
 def _check_kind(cvxpy: Any, problem: Any, source: str) -> None:
@@ -90,8 +96,30 @@ def _check_kind(cvxpy: Any, problem: Any, source: str) -> None:
     for variable in problem.variables():
         if variable.attributes["boolean"] or variable.attributes["integer"] or variable.is_complex():
             raise InputError(source, variable.name(), "is an integer or complex variable; only real ones are supported")
-    if not problem.is_dcp():
-        raise InputError(source, "", "the problem is not convex by CVXPY's rules (DCP)")
+
+
+def _returned(variables: list[Any], outputs: Any, source: str) -> tuple[list[int], tuple[str, ...]]:
+    """The outputs' places among all the variables' entries, and their names."""
+    from almforge.problem.cvxpy_model import selected_entries
+
+    places: list[int] = []
+    for key in variables if outputs is None else outputs if isinstance(outputs, list | tuple) else [outputs]:
+        is_compound = hasattr(key, "variables") and key.args
+        entries = selected_entries(
+            key if is_compound else variables[_find(key, variables, source, "outputs")], variables
+        )
+        if entries is None:
+            cause = f"{shown(str(key))} is no slice of the problem's variables; set a variable equal to it"
+            raise InputError(source, "outputs", cause)
+        places += entries
+    if not places:
+        raise InputError(source, "outputs", "there is no variable to return")
+    every = [it.name() + subscript(index) for it in variables for index in np.ndindex(it.shape)]
+    names = tuple(every[place] for place in places)
+    if len(set(names)) < len(names):
+        cause = "an entry is listed twice" if len(set(places)) < len(places) else "two variables have the same name"
+        raise InputError(source, "outputs", cause)
+    return places, names
 
 
 def _find(key: Any, leaves: list[Any], source: str, where: str) -> int:
@@ -139,7 +167,8 @@ def _canonical(problem: Any, source: str) -> _Canonical:
         raise InputError(source, "", f"CVXPY cannot state it as a QP: {error}") from None
     cones, n = data["dims"], len(data["c"])
     if cones.zero + cones.nonneg < len(data["b"]):
-        raise InputError(source, "", "is not a QP; a logistic or logarithmic cost goes in Problem(terms=...)")
+        found = [words for kind, words in _CONES.items() if getattr(cones, kind)] or ["a power cone"]
+        raise InputError(source, "", f"is not a QP: it has {', and '.join(found)}")
     hessian = scipy.sparse.csr_array(data.get("P", (n, n)))
     constant = float(np.sum(inverse[-1][cvxpy.settings.OFFSET]))
     rows = scipy.sparse.csr_array(data["A"])

@@ -15,7 +15,8 @@ from almforge.problem.form import Affine, Floats, Indices, StandardForm
 from almforge.problem.inputs import NO_INPUT, InputList
 from almforge.problem.presolve import presolve
 from almforge.problem.program import Varying, hard_rows, numbered, stack_rows, whole_output
-from almforge.problem.table import Table, describe_shape, is_vector, subscript
+from almforge.problem.stand_ins import find_stand_ins
+from almforge.problem.table import Table, describe_shape, is_vector
 
 MATRICES = ("P", "A", "G")
 # An input's range is that of the files, and this share of it again on each side.
@@ -99,10 +100,11 @@ def _arrays(keys: Table, names: Mapping[str, str], n: int) -> dict[str, Floats]:
 
 
 def family_form(problems: Sequence[DataProblem], *, name: str, source: str) -> StandardForm:
-    first = problems[0]
     for other in problems[1:]:
-        _require_same_shape(first, other)
-    inputs = InputList(source)
+        _require_same_shape(problems[0], other)
+    stand_ins = find_stand_ins([problem.arrays for problem in problems])
+    problems = [_with_stand_ins(problem, stand_ins) for problem in problems]
+    first, inputs = problems[0], InputList(source)
     parts: dict[str, Varying] = {}
     for key in sorted(first.arrays, key=lambda key: (key in MATRICES, KEYS.index(key))):
         parts[key] = _varying_part(key, problems, parts, inputs)
@@ -122,11 +124,15 @@ def family_form(problems: Sequence[DataProblem], *, name: str, source: str) -> S
     ]
     places = {key: part.places for key, part in parts.items()}
     examples = np.array([_theta(problem, places, p) for problem in problems]).reshape(len(problems), p)
+    no_bound = np.full(p, np.nan)
+    for key, values in stand_ins.items():
+        no_bound[places[key][~np.isnan(values)]] = values[~np.isnan(values)]
+    known = replace(inputs.frozen(), examples=examples, arrays=tuple(first.arrays_as_spelt().items()))
     names = first.variable_names or numbered("x", n)
     form = StandardForm(
         name=name,
         source=source,
-        inputs=replace(inputs.frozen(), examples=examples, arrays=tuple(first.arrays_as_spelt().items())),
+        inputs=replace(known, stand_ins=no_bound if stand_ins else None),
         variable_names=names,
         P=parts["P"].constant_part(),
         q=vectors["q"],
@@ -138,6 +144,13 @@ def family_form(problems: Sequence[DataProblem], *, name: str, source: str) -> S
         entries=(*parts["P"].entries("P"), *parts["A"].entries("A"), *parts["G"].entries("A", row=m)),
     )
     return presolve(form)
+
+
+def _with_stand_ins(problem: DataProblem, stand_ins: Mapping[str, Floats]) -> DataProblem:
+    arrays = dict(problem.arrays)
+    for key, values in stand_ins.items():
+        arrays[key] = np.where(np.isinf(arrays[key]) & ~np.isnan(values), values, arrays[key])
+    return replace(problem, arrays=arrays)
 
 
 def _require_same_shape(first: DataProblem, other: DataProblem) -> None:
@@ -158,9 +171,6 @@ def _varying_part(key: str, problems: Sequence[DataProblem], parts: dict[str, Va
     least, greatest = first.copy(), first.copy()
     for problem in problems[1:]:
         array = problem.arrays[key]
-        for at in np.argwhere(np.isinf(array) != np.isinf(first)):
-            cause = f"is a bound in only one of this file and {problems[0].source}; give it a finite value in all"
-            raise InputError(problem.source, problem.spelt(key) + subscript(at), cause)
         np.minimum(least, array, out=least)
         np.maximum(greatest, array, out=greatest)
     least, greatest = np.nan_to_num(least, posinf=0, neginf=0), np.nan_to_num(greatest, posinf=0, neginf=0)

@@ -9,7 +9,7 @@ import numpy as np
 from almforge._core import Core
 from almforge._options import KEYS, find_board, overridden, requested
 from almforge._solving import gather_instances
-from almforge._store.cache import cached_outcome, has_own_curve
+from almforge._store.cache import designed, has_own_curve
 from almforge._store.files import check_waves, check_writable
 from almforge._store.saved import Saved, read_saved
 from almforge.analysis.options import Options, Progress
@@ -46,9 +46,9 @@ class Job:
             if has_own_curve(self.form):
                 raise InputError(self.form.source, "", f"{cause}, and its own curve can be designed only from Python")
             progress(f"{self.form.source}: {cause}, so its problem is designed again")
-        outcome = cached_outcome(self.form, self.options, progress, use_cache=self.use_cache)
+        form, outcome = designed(self.form, self.options, progress, use_cache=self.use_cache)
         board_name = self.board.name if self.board else self.saved.board_name if self.saved else None
-        return Core(Saved(self.form, self.options, outcome, board_name), self.board, progress)
+        return Core(Saved(form, self.options, outcome, board_name), self.board, progress)
 
 
 def read_job(arguments: Namespace, *, takes_instances: bool = False, doubtful: bool = False) -> Job:

@@ -12,7 +12,7 @@ import numpy as np
 
 from almforge._core import Core
 from almforge._solving import error_shares, returned
-from almforge._store.cache import cached_outcome, design_key, source_digest
+from almforge._store.cache import design_key, designed, source_digest
 from almforge._store.files import json_text, plain, publish
 from almforge._store.saved import Saved, digest
 from almforge.analysis.options import NoDesign, Options, Progress
@@ -60,7 +60,7 @@ def run_task(task: Task) -> Point:
     point = {name: getattr(options, name) for name in ("tolerance", "accuracy")}
     point |= {"budget": options.multipliers, "word_bits": options.word_bits, "seed": task.seed, "routed": False}
     try:
-        outcome = cached_outcome(form, options, lambda message: None, use_cache=task.use_cache)
+        form, outcome = designed(form, options, lambda message: None, use_cache=task.use_cache)
         core = Core(Saved(form, options, outcome, task.board_name))
         point |= _estimated(core)
         if task.seed is not None:

@@ -12,9 +12,10 @@ from pathlib import Path
 from almforge._store.files import publish
 from almforge._store.saved import Saved, digest, read_saved, saved_text
 from almforge.analysis.design import choose_design
-from almforge.analysis.options import Options, Outcome, Progress
+from almforge.analysis.options import NoDesign, Options, Outcome, Progress
 from almforge.golden.support.folders import cache_root
 from almforge.problem.curves import BUILT_IN
+from almforge.problem.elimination import with_equalities, without_equalities
 from almforge.problem.errors import InputError
 from almforge.problem.form import Request, StandardForm
 from almforge.problem.storage import form_to_json
@@ -50,6 +51,18 @@ def _source_files(packages: Iterable[str]) -> Iterable[Path]:
         spec = find_spec(f"almforge.{package}")
         assert spec and spec.origin
         yield from sorted(Path(spec.origin).parent.rglob("*.py"))
+
+
+def designed(
+    form: StandardForm, options: Options, progress: Progress, *, use_cache: bool = True
+) -> tuple[StandardForm, Outcome]:
+    """The design, and the form that it solves. The papers' method, ε-solutions and proofs are about the equalities."""
+    form = with_equalities(form)
+    papers = options.method in ("alm", "accelerated") or options.coordinates == "box" or options.accuracy is not None
+    if options.mode == "fast" and not papers and (reduced := without_equalities(form)) is not form:
+        with suppress(NoDesign):
+            return reduced, cached_outcome(reduced, options, progress, use_cache=use_cache)
+    return form, cached_outcome(form, options, progress, use_cache=use_cache)
 
 
 def cached_outcome(form: StandardForm, options: Options, progress: Progress, *, use_cache: bool = True) -> Outcome:

@@ -51,7 +51,7 @@ def test_an_unsolved_instance_is_status_1_with_every_solution(run, cart, tmp_pat
 
 
 def test_solves_are_cold_unless_the_flag_is_given(run, warm_core, tmp_path, monkeypatch):
-    monkeypatch.setattr("almforge._cli.job.cached_outcome", lambda *_, **__: warm_core._saved.outcome)
+    monkeypatch.setattr("almforge._store.cache.cached_outcome", lambda *_, **__: warm_core._saved.outcome)
     (tmp_path / "warm.toml").write_text("warm = true" + CART)
     states = warm_core.simulate(x0=[1, 0.5], steps=20).states.clip(-1, 1)
     np.savetxt(tmp_path / "path.csv", states, delimiter=",", header="x0[0],x0[1]", comments="")
