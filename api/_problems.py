@@ -43,7 +43,10 @@ class Problem:
 
 
 class MPC(Problem):
-    """Linear MPC for x⁺ = Ax + Bu. The keywords are the keys of [mpc]; a state-space system may stand for A and B."""
+    """Linear MPC for x⁺ = Ax + Bu. The keywords are the keys of [mpc].
+
+    A state-space system or a transfer function may stand for A and B. `rows` is a list of dicts, and `ranges` a dict.
+    """
 
     def __init__(self, A: Any, B: Any = None, *, name: str = "mpc", **keys: Any) -> None:
         self._form = mpc_form({"A": A, "B": B, **keys}, name=_checked_name(name, "MPC()"), folder=Path())
@@ -71,7 +74,8 @@ def from_cvxpy(
 ) -> Problem:
     """A parametrised CVXPY QP, with the names of its parameters and variables kept.
 
-    `ranges` maps each parameter that is a run-time input to its (min, max). `outputs` lists the variables to return.
+    `ranges` maps each parameter that is a run-time input to its (min, max). `outputs` lists the variables to return,
+    or slices of them such as `u[:, 0]`.
     """
     from almforge.problem.cvxpy_form import cvxpy_form
 

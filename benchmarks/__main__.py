@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 
 BENCHMARKS = ("accuracy", "race", "generator", "reading", "plants", "maros_meszaros", "awkward", "examples")
-BENCHMARKS += ("papers", "certify", "boards")
+BENCHMARKS += ("cvxpy_twins", "mpc_keys", "papers", "certify", "boards")
 
 
 def main() -> None:

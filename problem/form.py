@@ -88,6 +88,8 @@ class Inputs:
     aliases: tuple[tuple[str, int], ...] = ()
     # The user's arrays of which only some entries are inputs, by name, so that the rest can be checked.
     arrays: tuple[tuple[str, Floats], ...] = ()
+    # For a bound that only some files of a family have: the value that stands for no bound. NaN for other inputs.
+    stand_ins: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,14 +128,26 @@ class Successors:
     rows: Indices
 
 
+@dataclass(frozen=True)
+class Signal:
+    """The user's name and unit, either of which may be empty, for an entry of x, u, y or d."""
+
+    kind: str
+    index: int
+    name: str
+    unit: str
+
+
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """The sampled model x⁺ = Ax + Bu + affine behind an MPC problem, for closed loops."""
+    """The sampled model x⁺ = Ax + Bu + Bd d + affine behind an MPC problem, for closed loops."""
 
     A: Floats
     B: Floats
     affine: Floats
     sample_time: float | None
+    Bd: Floats | None = None
+    signals: tuple[Signal, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -165,6 +179,8 @@ class Written:
     fixed: Affine
     # For each presolved row: the written rows that it stands for need a multiplier of at most this times its own.
     multiplier_gains: Floats
+    # Where equalities were eliminated, the variables are fixed(θ) + dependent @ x, and the gains above mean nothing.
+    dependent: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,6 +206,9 @@ class StandardForm:
     request: Request = Request()
     # None before presolve, and in a design that was saved without it.
     written: Written | None = None
+    # The two ends of the states from which closed loops start, if a design is to derive the range of x0 from them.
+    # Until it has, they are that range.
+    starts: Floats | None = None
 
     def as_written(self) -> "StandardForm":
         """The form before presolve, where that is known."""
@@ -203,6 +222,8 @@ class StandardForm:
         if self.written is None:
             return x
         point = self.written.fixed.at(theta)
+        if self.written.dependent is not None:
+            return point + x[:, : len(self.written.kept)] @ self.written.dependent.T
         # A form with no variable left is given an idle one.
         point[:, self.written.kept] = x[:, : len(self.written.kept)]
         return point

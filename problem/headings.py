@@ -7,11 +7,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from almforge.problem.cells import is_number
-from almforge.problem.errors import InputError, listed
+from almforge.problem.errors import InputError, listed, warn
 from almforge.problem.hints import misspelt
 from almforge.problem.table import describe_shape, subscript
 
 Shapes = Mapping[str, tuple[int, ...]]
+Entry = tuple[str, tuple[int, ...]]
 
 _INDEX = re.compile(r"[_ ]*([\[({]) *([0-9]{1,9}(?: *[,;] *[0-9]{1,9})*) *[\])}]$|[_. ]+([0-9]{1,9})_?$")
 UNIT = re.compile(r" *(?:\((?![\d ,;]+\))(?:[^()]|\([^()]*\))*\)|\[(?![\d ,;]+\])[^\[\]]*\])$| +(?:/|in ) *[^\s,;|]+$")
@@ -25,7 +26,7 @@ class Heading:
     text: str
     stem: str
     index: tuple[int, ...]
-    # The bracket around the index, or "_". Each style may count in its own way.
+    # The bracket around the index, "_", or "name". Each style may count in its own way.
     style: str
     has_unit: bool
 
@@ -37,11 +38,26 @@ def _folded(name: str) -> str:
 class Headings:
     """Reads headings against the shape of each array that holds inputs."""
 
-    def __init__(self, shapes: Shapes, inputs: Sequence[str], source: str) -> None:
+    def __init__(
+        self, shapes: Shapes, inputs: Sequence[str], source: str, labels: Mapping[Entry, tuple[str, str]] | None = None
+    ) -> None:
+        """`labels` has the user's spelling of an entry, such as x0[speed], and its unit."""
         self.shapes, self.inputs, self.source = shapes, inputs, source
         self._loose: dict[str, list[str]] = {}
         for stem in shapes:
             self._loose.setdefault(_folded(stem), []).append(stem)
+        self._labels = labels or {}
+        self._named: dict[str, set[Entry]] = {}
+        for (stem, index), (spelling, _) in self._labels.items():
+            name = spelling[len(stem + subscript(index[:-1])) + 1 : -1]
+            if name.isdecimal():
+                continue
+            # A state or a disturbance goes by its name alone too, unless that is a heading in its own right.
+            alone = name + subscript(index[:-1])
+            short = stem in ("x0", "d") and not self.fits(self._by_index(alone))
+            for text in (spelling, alone) if short else (spelling,):
+                for key in (text, "\n" + _folded(text)):
+                    self._named.setdefault(key, set()).add((stem, index))
 
     def stem(self, text: str) -> str | None:
         """The array that a spelling can only mean."""
@@ -49,6 +65,27 @@ class Headings:
         return stems[0] if len(stems) == 1 else None
 
     def parse(self, text: str) -> Heading | None:
+        return self._by_name(text) or self._by_index(text)
+
+    def _by_name(self, text: str) -> Heading | None:
+        if not self._named or len(text) > 300:
+            return None
+        plain = text.translate(_FULL_WIDTH)
+        for rest, has_unit in ((text, False), (plain, False), (UNIT.sub("", plain), True)):
+            entries = self._named.get(rest) or self._named.get("\n" + _folded(rest), set())
+            if len(entries) == 1:
+                return Heading(text, *next(iter(entries)), "name", has_unit)
+        return None
+
+    def check_unit(self, text: str, stem: str, index: tuple[int, ...]) -> None:
+        """Warns of a heading whose unit is not the problem's."""
+        unit, heading = self._labels.get((stem, index), ("", ""))[1], self.parse(text)
+        if unit and heading and heading.has_unit and (found := UNIT.search(text.translate(_FULL_WIDTH))):
+            written = re.sub(r"^(?:/|in )|^[(\[](.*)[)\]]$", r"\1", found[0].strip())
+            if written.split() != unit.split():
+                warn(self.source, f"the column {text} was taken to be in {unit}; units are not converted")
+
+    def _by_index(self, text: str) -> Heading | None:
         if len(text) > 300 and text not in self.shapes:
             return None
         plain = text if text in self.shapes else text.translate(_FULL_WIDTH)
@@ -101,7 +138,7 @@ class Headings:
     def _first_indices(self, headings: list[Heading]) -> dict[str, int]:
         """Where each style counts from: 0 if it has a 0, and 1 if it reaches an array's length."""
         first = {it.style: 1 for it in headings if any(map(int.__eq__, it.index, self.shapes[it.stem]))}
-        first |= {it.style: 0 for it in headings if 0 in it.index}
+        first |= {it.style: 0 for it in headings if 0 in it.index or it.style == "name"}
         if 1 not in first.values():
             first.setdefault("[", 0)
         for heading in headings:

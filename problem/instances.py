@@ -18,6 +18,8 @@ from almforge.problem.headings import Headings
 from almforge.problem.hints import key_hint
 from almforge.problem.instance_tables import is_units, table_in_text, table_in_workbook
 from almforge.problem.load import read_data_problem
+from almforge.problem.mpc_spec import PREVIEWED
+from almforge.problem.signals import spellings
 from almforge.problem.table import describe_shape, is_vector, subscript, to_floats
 
 # An entry that is no input may be given all the same, if it is this close to its fixed value.
@@ -62,7 +64,9 @@ class _Instances:
         return tuple(max(axis) + 1 for axis in zip(*self.members.get(stem, {}), strict=True))
 
     def headings(self) -> Headings:
-        return Headings({stem: self.shape(stem) for stem in self.members}, self.form.inputs.names, self.source)
+        shapes, names = {stem: self.shape(stem) for stem in self.members}, self.form.inputs.names
+        spelt = {split_name(name): label for name, label in spellings(self.form, names).items()}
+        return Headings(shapes, names, self.source, spelt)
 
     def fixed_value(self, name: str) -> float | None:
         stem, index = split_name(name)
@@ -75,11 +79,20 @@ class _Instances:
         if name not in self.places:
             self.require_fixed(name, values, np.array(self.fixed_value(name)))
             return
+        values = self.with_stand_in(name, values)
         if not np.isfinite(values).all():
             raise InputError(self.source, name, f"{values[~np.isfinite(values)][0]} is not a finite number")
         other, earlier = self.given.setdefault(self.places[name], (name, values))
         if earlier is not values and (earlier.shape != values.shape or not np.allclose(earlier, values, SAME, 0)):
             raise InputError(self.source, name, f"differs from {other}, but the two are one input of this core")
+
+    def with_stand_in(self, name: str, values: Floats) -> Floats:
+        """A bound that some of a family's files lack may be missing here too."""
+        inputs, place = self.form.inputs, self.places[name]
+        if inputs.stand_ins is None or np.isnan(inputs.stand_ins[place]):
+            return values
+        side = np.sign(2 * inputs.stand_ins[place] - inputs.low[place] - inputs.high[place])
+        return np.where(side * values > limits.NO_BOUND, inputs.stand_ins[place], values)
 
     def require_fixed(self, name: str, values: Floats, fixed: Floats, free: Any = False) -> None:
         """`values` is a batch of arrays like `fixed`."""
@@ -115,7 +128,7 @@ def instance_from_keywords(form: StandardForm, values: Mapping[str, Any], source
         if key not in members and key not in batch.places:
             raise InputError(source, key, f"is not a run-time input; {key_hint(key, members)}")
         entries, shape = members.get(key, {(): key}), batch.shape(key)
-        array, batched = _shaped(to_floats(value, source, key), shape, source, key)
+        array, batched = _shaped(to_floats(value, source, key), shape, source, key, form.plant is not None)
         counts |= {len(array)} if batched else set()
         if len(counts) > 1:
             raise InputError(source, key, f"has {len(array)} instances, unlike the inputs before it")
@@ -142,7 +155,7 @@ def _flattened(values: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _shaped(array: Floats, shape: tuple[int, ...], source: str, key: str) -> tuple[Floats, bool]:
+def _shaped(array: Floats, shape: tuple[int, ...], source: str, key: str, plant: bool) -> tuple[Floats, bool]:
     """The array with a leading axis of instances, and whether the user gave that axis."""
     if array.shape == shape:
         return array[None], False
@@ -152,7 +165,8 @@ def _shaped(array: Floats, shape: tuple[int, ...], source: str, key: str) -> tup
         return array.reshape(1, *shape), False
     if shape == (1,) and array.ndim == 1:
         return array[:, None], True
-    if len(shape) == 3 and array.shape == shape[1:]:
+    per_step = len(shape) == 3 or (len(shape) == 2 and key in (*PREVIEWED, "u_past") and plant)
+    if per_step and (array.shape == shape[1:] or (len(shape) == 2 and not array.ndim)):
         return np.broadcast_to(array, (1, *shape)), False
     wanted = f"{describe_shape(shape)}, or that for each instance along a first axis"
     raise InputError(source, key, f"expected {wanted}, found {describe_shape(array.shape)}")
@@ -196,7 +210,8 @@ def read_instances(path: str | Path, form: StandardForm) -> Floats:
 
 
 def _from_table(header: list[str], rows: list[Record], separator: str, batch: _Instances) -> Floats:
-    source, names = batch.source, batch.headings().names(header)
+    source, headings = batch.source, batch.headings()
+    names = headings.names(header)
     if missing := batch.missing(batch.places[name] for name in names.values() if name in batch.places):
         unknown = [shown(cell) for place, cell in enumerate(header) if place not in names]
         read = [f"{header[place]} as {name}" for place, name in names.items() if header[place] != name]
@@ -204,6 +219,8 @@ def _from_table(header: list[str], rows: list[Record], separator: str, batch: _I
             f"; {what} {listed(some)}" for what, some in (("read", read), ("not understood:", unknown)) if some
         )
         raise InputError(source, listed(missing), f"this run-time input has no column{more}")
+    for place, name in names.items():
+        headings.check_unit(header[place], *split_name(name))
     if rows and is_units(units := [cell for place, cell in enumerate(rows[0][1]) if place in names]):
         warn(source, f"line {rows[0][0]} was taken for units, which are not converted: {listed(units)}")
         rows = rows[1:]
@@ -220,8 +237,8 @@ def _from_table(header: list[str], rows: list[Record], separator: str, batch: _I
     labels = {place: f"{place + 1} ({header[place]})" for place in names}
     values = numbers(rows, labels, separator, source)
     for column, (place, name) in zip(values.T, names.items(), strict=True):
-        if name in batch.places and np.isinf(column).any():
-            where = f"line {rows[int(np.isinf(column).argmax())][0]}, column {labels[place]}"
+        if name in batch.places and (infinite := np.isinf(batch.with_stand_in(name, column))).any():
+            where = f"line {rows[int(infinite.argmax())][0]}, column {labels[place]}"
             raise InputError(source, where, "an input must be finite")
         batch.put(name, column)
     return _checked(batch, len(rows))

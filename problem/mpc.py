@@ -1,18 +1,17 @@
 """The [mpc] table as a standard form."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
-from almforge.problem import limits
-from almforge.problem.affine import clean_difference, clean_product
+from almforge.problem import affine, limits
 from almforge.problem.convexity import factor, scaled_eigenvalues
 from almforge.problem.errors import InputError
 from almforge.problem.form import (
-    NO_CURVE,
     NO_SUCCESSOR,
     Affine,
     Floats,
@@ -20,14 +19,27 @@ from almforge.problem.form import (
     MatrixEntry,
     Outputs,
     Request,
-    Rows,
     StandardForm,
     Successors,
 )
+from almforge.problem.inputs import NO_INPUT
+from almforge.problem.mpc_limits import Limit
+from almforge.problem.mpc_rows import Block, name_of, only, row_blocks
 from almforge.problem.mpc_spec import MpcSpec, read_mpc
-from almforge.problem.prediction import Label, Prediction, condensed, sparing_gains, steadying_gains, with_states
+from almforge.problem.prediction import (
+    Label,
+    Prediction,
+    block_of,
+    changes,
+    condensed,
+    measured,
+    sparing_gains,
+    steadying_gains,
+    with_states,
+)
 from almforge.problem.presolve import presolve
 from almforge.problem.program import numbered, stack_rows
+from almforge.problem.starts import presolve_from_starts
 
 # The plant is pre-stabilised when it grows by more than GROWTH over the horizon, or when the scaled
 # Hessian's condition number passes CONDITION and feedback lowers it by more than GROWTH.
@@ -51,31 +63,31 @@ def mpc_form(
     spec = read_mpc(table, source, folder)
     with np.errstate(all="ignore"):
         path, cost = _predict(spec, source)
-        blocks = list(_row_blocks(spec, path))
+        blocks = list(row_blocks(spec, path))
     if not all((np.abs(part) < limits.LARGEST**2).all() for part in (cost, *path.states)):
         cause = "the predictions overflow floating point; can B steady, and does Q weigh, every state that grows?"
         raise InputError(source, "horizon", cause)
     n, p = len(path.labels), path.inputs
-    row_labels = [label for labels, _ in blocks for label in labels]
-    x_min, x_max = _start_bounds(spec, path)
+    row_labels = [label for block in blocks for label in block.labels]
+    x_min, x_max = _variable_bounds(spec, path)
     form = StandardForm(
         name=name,
         source=source,
         inputs=spec.inputs,
-        variable_names=tuple(map(_name, path.labels)),
+        variable_names=tuple(map(name_of, path.labels)),
         P=(cost[:, :n] + cost[:, :n].T) / 2,
         q=Affine(cost[:, n + p], cost[:, n : n + p]),
         constant=0.0,
         x_min=x_min,
         x_max=x_max,
-        rows=stack_rows([rows for _, rows in blocks]),
-        outputs=_outputs(spec, path),
+        rows=stack_rows([block.rows for block in blocks]),
+        outputs=_outputs(spec, path, source),
         entries=_model_entries(spec, path, row_labels),
         successors=Successors(_successors(path.labels), _successors(row_labels)),
         plant=spec.plant,
         request=request or Request(),
     )
-    return presolve(form)
+    return (presolve_from_starts if spec.from_starts else presolve)(_with_slack(form, path, blocks))
 
 
 def _predict(spec: MpcSpec, source: str) -> tuple[Prediction, Floats]:
@@ -84,9 +96,12 @@ def _predict(spec: MpcSpec, source: str) -> tuple[Prediction, Floats]:
         path = with_states(spec)
         return path, _cost(spec, path)
     radius, horizon = np.abs(np.linalg.eigvals(spec.plant.A)).max(), len(spec.models)
-    if radius ** (horizon - spec.moves) > HOPELESS_GROWTH:
-        cause = f"the plant grows {radius ** (horizon - spec.moves):.1g}-fold while the last move is held; raise it"
-        raise InputError(source, "control_horizon", cause)
+    held = int(np.diff([*spec.blocks, horizon]).max()) - 1
+    if radius**held > HOPELESS_GROWTH:
+        growth = f"the plant grows {radius**held:.1g}-fold"
+        if spec.blocks[-1] >= len(spec.blocks):
+            raise InputError(source, "moves", f"{growth} while one move is held; shorten the longest block")
+        raise InputError(source, "control_horizon", f"{growth} while the last move is held; raise it")
     grows = radius**horizon > GROWTH
     plain = None if grows else condensed(spec)
     plain_cost = None if plain is None else _cost(spec, plain)
@@ -127,19 +142,15 @@ def _condition(cost: Floats) -> float:
     return float(values[-1] / max(values[0], 1e-16 * values[-1]))
 
 
-def _changes(spec: MpcSpec, path: Prediction) -> list[Floats]:
-    before = [path.known(spec.u_prev), *path.moves[:-1]]
-    return [clean_difference(move, last) for move, last in zip(path.moves, before, strict=True)]
-
-
 def _cost(spec: MpcSpec, path: Prediction) -> Floats:
     """The cost's gradient as an expression."""
-    x_ref, u_ref = path.known(spec.x_ref), path.known(spec.u_ref)
+    u_ref, y_ref = (np.array([path.known(it) for it in signal]) for signal in (spec.u_ref, spec.y_ref))
     terms = [
-        (spec.Q, np.array(path.states[:-1]) - x_ref),
+        (spec.Q, np.array(path.states[:-1]) - np.array(path.state_references(spec))),
         (spec.terminal, np.array(path.states[-1:]) - path.known(spec.terminal_ref)),
         (spec.R, np.array(path.moves) - u_ref),
-        (spec.R_rate, np.array(_changes(spec, path))),
+        (spec.R_rate, np.array(changes(spec, path))),
+        (spec.Q_y, np.array(measured(spec, path)) - y_ref),
     ]
     n = len(path.labels)
     gradient = np.zeros((n, path.width))
@@ -155,46 +166,14 @@ def _cost(spec: MpcSpec, path: Prediction) -> Floats:
     return gradient
 
 
-def _name(label: Label) -> str:
-    return "{}[{}][{}]".format(*label)
-
-
-def _split(expression: Floats, path: Prediction) -> tuple[Floats, Affine]:
-    n = len(path.labels)
-    return expression[:, :n], Affine(expression[:, -1], expression[:, n:-1])
-
-
-def _block(
-    path: Prediction, kind: str, step: int, value: Floats, lower: Floats, upper: Floats, weight: float = np.inf
-) -> tuple[list[Label], Rows]:
-    used = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-    labels = [(kind, step, int(i)) for i in used]
-    limits = Affine.constant(lower[used], path.inputs), Affine.constant(upper[used], path.inputs)
-    matrix, offset = _split(value[used], path)
-    weights, curves = np.full(len(used), weight), np.full(len(used), NO_CURVE)
-    return labels, Rows(tuple(map(_name, labels)), matrix, offset, *limits, weights, curves)
-
-
-def _row_blocks(spec: MpcSpec, path: Prediction) -> Iterator[tuple[list[Label], Rows]]:
-    """Step by step. Every bound starts as a row; presolve turns those on one variable back into bounds."""
-    changes = _changes(spec, path)
-    for k, model in enumerate(spec.models):
-        low, high = ({kind: pair[side][k] for kind, pair in spec.bounds.items()} for side in (0, 1))
-        state = path.states[k + 1]
-        yield _block(path, "u", k, path.moves[k], low["u"], high["u"])
-        yield _block(path, "du", k, changes[k], low["du"], high["du"])
-        if spec.keeps_states:
-            value = model.A.constant_part() @ path.states[k] + model.B.constant_part() @ path.moves[k]
-            zero = np.zeros(len(state))
-            yield _block(path, "model", k, value + path.known(model.affine) - state, zero, zero)
-        yield _block(path, "x", k + 1, state, low["x"], high["x"], spec.soft)
-        yield _block(path, "y", k + 1, clean_product(spec.C, state), low["y"], high["y"], spec.soft)
-
-
-def _start_bounds(spec: MpcSpec, path: Prediction) -> tuple[Affine, Affine]:
-    """No bounds, except that variables which stand for x₀ are held at it."""
+def _variable_bounds(spec: MpcSpec, path: Prediction) -> tuple[Affine, Affine]:
+    """Run-time bounds on the moves, which presolve would leave as rows. Variables that stand for x₀ are held at it."""
     free = np.full(len(path.labels), np.inf)
     x_min, x_max = Affine.constant(-free, path.inputs), Affine.constant(free, path.inputs)
+    for bound, limit in zip((x_min, x_max), spec.limits["u"], strict=True):
+        for j, (kind, _, i) in enumerate(path.labels):
+            if kind == "u" and limit.places[i] != NO_INPUT:
+                bound.base[j], bound.gain[j, limit.places[i]] = 0.0, 1.0
     if spec.keeps_states:
         start = spec.x0.as_affine(path.inputs)
         for bound in (x_min, x_max):
@@ -207,20 +186,56 @@ def _model_entries(spec: MpcSpec, path: Prediction, row_labels: list[Label]) -> 
     for k, model in enumerate(spec.models if spec.keeps_states else ()):
         row = row_labels.index(("model", k, 0))
         entries += model.A.entries("A", row, path.labels.index(("x", k, 0)))
-        entries += model.B.entries("A", row, path.labels.index(("u", min(k, spec.moves - 1), 0)))
+        entries += model.B.entries("A", row, path.labels.index(("u", block_of(spec, k), 0)))
     return tuple(entries)
 
 
-def _outputs(spec: MpcSpec, path: Prediction) -> Outputs:
-    steps, nu = spec.moves if spec.return_all else 1, len(spec.R)
-    low, high = (bound.copy() for bound in spec.bounds["u"])
-    last = spec.moves - 1
-    low[last], high[last] = low[last:].max(axis=0), high[last:].min(axis=0)
-    limits = (Affine.constant(bound[:steps].ravel(), path.inputs) for bound in (low, high))
-    outputs = Outputs(numbered("u", nu), *_split(np.vstack(path.moves[:steps]), path), *limits)
-    if spec.return_all:
-        return replace(outputs, names=tuple(_name(("u", k, i)) for k in range(steps) for i in range(nu)))
-    return outputs
+def _outputs(spec: MpcSpec, path: Prediction, source: str) -> Outputs:
+    """The moves and then the predictions, each with its hard bounds."""
+    horizon = len(spec.models)
+    blocks = list(map(slice, spec.blocks, [*spec.blocks[1:], horizon]))[: None if spec.return_all else 1]
+    parts = [
+        (f"u[{k}]" if spec.return_all else "u", "u", path.moves[steps.start], steps) for k, steps in enumerate(blocks)
+    ]
+    for kind in spec.predictions:
+        values = path.states[1:] if kind == "x" else measured(spec, path)
+        parts += [(f"{kind}[{k}]", kind, value, slice(k, k + 1)) for k, value in enumerate(values)]
+    names = tuple(name for stem, _, value, _ in parts for name in numbered(stem, len(value)))
+    limits.check_count(source, "predictions", len(names), limits.VARIABLES, "returned variables")
+
+    def tightest(limit: Limit, steps: slice, side: int) -> Affine:
+        values = limit.values[steps].min(axis=0) if side else limit.values[steps].max(axis=0)
+        return only(affine.from_places(values, limit.places, path.inputs), limit.hard, side)
+
+    lower, upper = (
+        affine.stack([tightest(spec.limits[kind][side], steps, side) for _, kind, _, steps in parts]) for side in (0, 1)
+    )
+    return Outputs(names, *path.split(np.vstack([value for _, _, value, _ in parts])), lower, upper)
+
+
+def _with_slack(form: StandardForm, path: Prediction, blocks: list[Block]) -> StandardForm:
+    """A row with a quadratic weight becomes hard, and is shifted by a free variable that bears that weight."""
+    slack = np.concatenate([np.zeros(len(it.labels)) if it.slack is None else it.slack for it in blocks])
+    shifted, row_labels = np.flatnonzero(slack), [label for block in blocks for label in block.labels]
+    if not (count := len(shifted)):
+        return form
+    limits.check_problem(form.source, "soft_quadratic", len(form.P) + count, len(slack), path.inputs)
+    labels = path.labels + [row_labels[i] for i in shifted]
+    q, x_min, x_max = (
+        affine.stack([vector, Affine.constant(np.full(count, value), path.inputs)])
+        for vector, value in ((form.q, 0.0), (form.x_min, -np.inf), (form.x_max, np.inf))
+    )
+    return replace(
+        form,
+        variable_names=tuple(map(name_of, labels)),
+        P=scipy.linalg.block_diag(form.P, np.diag(slack[shifted])),
+        q=q,
+        x_min=x_min,
+        x_max=x_max,
+        rows=replace(form.rows, A=np.hstack([form.rows.A, np.arange(len(slack))[:, None] == shifted])),
+        outputs=replace(form.outputs, matrix=np.pad(form.outputs.matrix, ((0, 0), (0, count)))),
+        successors=Successors(_successors(labels), _successors(row_labels)),
+    )
 
 
 def _successors(labels: list[Label]) -> Indices:

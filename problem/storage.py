@@ -24,12 +24,14 @@ from almforge.problem.form import (
     Plant,
     Request,
     Rows,
+    Signal,
     StandardForm,
     Successors,
     Written,
 )
 from almforge.problem.instances import split_name
 from almforge.problem.load import REQUEST_KEYS, read_request
+from almforge.problem.signals import is_label
 from almforge.problem.table import Table
 from almforge.problem.terms import check_curves
 
@@ -154,9 +156,12 @@ def form_from_json(data: Any, source: str) -> StandardForm:
         curves=curves,
         entries=_entries(node["entries"], n, m, p),
         successors=_successors(node["successors"], n, m),
-        plant=_plant(node["plant"]),
+        plant=_plant(node["plant"], inputs),
         request=_request(node["request"]),
     )
+    if data.get("starts") is not None:
+        form = replace(form, starts=node["starts"].array(2, sum(name.startswith("x0[") for name in inputs.names)))
+        node["starts"].require(form.plant is not None, "there is no plant")
     node["P"].require(form.P == form.P.T, "it is not symmetric")
     if not any(entry.matrix == "P" for entry in form.entries):
         require_convex(form.P, source, node["P"].path)
@@ -187,6 +192,7 @@ def _written(node: _Node, form: StandardForm) -> Written:
         kept=node["kept"].indices(len(form.P), 0, n),
         fixed=node["fixed"].affine(n, p),
         multiplier_gains=gains,
+        dependent=None if node.value.get("dependent") is None else node["dependent"].array(n, len(form.P)),
     )
 
 
@@ -214,7 +220,8 @@ def _inputs(node: _Node) -> Inputs:
     examples = None if node["examples"].value is None else node["examples"].array(None, p)
     node.require(examples is None or len(examples) > 0, "a family has no files")
     nominal = None if node["nominal"].value is None else node["nominal"].array(p, allow=("nan",))
-    return Inputs(names, low, high, examples, nominal, aliases, tuple(arrays.items()))
+    stand_ins = None if node.value.get("stand_ins") is None else node["stand_ins"].array(p, allow=("nan",))
+    return Inputs(names, low, high, examples, nominal, aliases, tuple(arrays.items()), stand_ins=stand_ins)
 
 
 def _curve(node: _Node) -> Curve:
@@ -263,13 +270,25 @@ def _successors(node: _Node, n: int, m: int) -> Successors | None:
     return Successors(node["variables"].indices(n, NO_SUCCESSOR, n), node["rows"].indices(m, NO_SUCCESSOR, m))
 
 
-def _plant(node: _Node) -> Plant | None:
+def _plant(node: _Node, inputs: Inputs) -> Plant | None:
     if node.value is None:
         return None
     drive = node["B"].array(None, None)
     period = None if node["sample_time"].value is None else node["sample_time"].number()
     node.require(period is None or period > 0, "the sample time is not above zero")
-    return Plant(node["A"].array(len(drive), len(drive)), drive, node["affine"].array(len(drive)), period)
+    nx, disturbed = len(drive), None
+    if node.value.get("Bd") is not None:
+        disturbed = node["Bd"].array(
+            nx, len({index[-1:] for stem, index in map(split_name, inputs.names) if stem == "d"})
+        )
+    signals = tuple(map(_signal, node["signals"].items())) if "signals" in node.value else ()
+    return Plant(node["A"].array(nx, nx), drive, node["affine"].array(nx), period, disturbed, signals)
+
+
+def _signal(node: _Node) -> Signal:
+    kind, name, unit = (node[key].of_type(str) for key in ("kind", "name", "unit"))
+    node.require(is_label(name) and is_label(unit), "a name or a unit is not one short line")
+    return Signal(kind, node["index"].index(limits.ENTRIES), name, unit)
 
 
 def _request(node: _Node) -> Request:

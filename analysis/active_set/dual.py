@@ -10,6 +10,7 @@ from almforge.analysis.reference.optima import Flags, Optima
 from almforge.analysis.reference.rows import limited_rows, select_rows
 from almforge.analysis.reference.scaling import all_rows
 from almforge.problem.form import Affine, Floats, Indices, StandardForm
+from almforge.problem.mpc_rows import involves_states
 
 # As shares: a row this near its limit rests on it; a multiplier this near a soft row's weight is on it.
 _NEAR = 1e-6
@@ -19,7 +20,7 @@ _DEPENDENT = 1e-11
 
 def yielding_rows(form: StandardForm) -> Flags:
     """Those of `all_rows` that give way first where no point meets them all: states in MPC, else all but bounds."""
-    rows = [name.startswith(("x[", "y[")) or form.plant is None for name in form.rows.names]
+    rows = [involves_states(name) or form.plant is None for name in form.rows.names]
     return np.array(rows + [False] * len(form.P))
 
 

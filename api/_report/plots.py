@@ -1,6 +1,7 @@
 """The plots, as SVG text. The same data gives the same bytes."""
 
 import io
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -17,6 +18,7 @@ from almforge._closed_loop import ClosedLoop
 from almforge.golden.formats import Words
 from almforge.golden.interface import Usage
 from almforge.problem.form import Floats
+from almforge.problem.signals import with_unit
 
 INK, MUTED, FAINT, BLUE, ORANGE = "#1c2430", "#5b6675", "#e3e7ed", "#1f5fbf", "#c2570c"
 # Okabe and Ito's colours, which stay apart for most colour-blind readers.
@@ -43,7 +45,8 @@ Drawing = Callable[[Axes], None]
 
 def picture(*drawings: Drawing, height: float = 3.1) -> str:
     """The drawings side by side."""
-    with rc_context(_STYLE):
+    with rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # from a user's name
         figure = Figure(figsize=(4.8 * len(drawings), height), layout="constrained")
         for index, drawing in enumerate(drawings):
             drawing(figure.add_subplot(1, len(drawings), index + 1))
@@ -133,6 +136,10 @@ def draw_loop(axes: Axes, loop: ClosedLoop, part: str, steps: int | None = None)
             unsolved, [0.03] * len(unsolved), "x", color=ORANGE, transform=along_axis, label="not solved"
         )
     axes.set(xlabel="time" if loop.sample_time else "step", ylabel="states x" if part == "states" else "moves u")
+    for i, (name, unit) in enumerate(loop.state_labels if part == "states" else loop.move_labels):
+        label = with_unit(name or f"{'x' if part == 'states' else 'u'}[{i}]", unit)
+        # Matplotlib takes $ for mathematics, and hides a label that begins with _.
+        handles.append(Line2D([], [], color=SERIES[i % len(SERIES)], label=" " + label.replace("$", r"\$")))
     legend_above(axes, handles)
 
 

@@ -34,15 +34,20 @@ _TEMPLATES = {
 }
 _WRAPPERS = {"axis": (StreamWrapper, "AXI4-Stream"), "axil": (LiteWrapper, "AXI4-Lite")}
 
+# By the name of an input or output, such as x0[1]: the user's spelling, such as x0[speed], and the unit.
+Spellings = Mapping[str, tuple[str, str]]
 
-def ip_files(design: Design, guarantees: Sequence[Mapping[str, Any]], words: Words) -> dict[str, str]:
+
+def ip_files(
+    design: Design, guarantees: Sequence[Mapping[str, Any]], words: Words, spellings: Spellings | None = None
+) -> dict[str, str]:
     """The folder's files by name. The testbench takes its vectors from `words`, a row for each instance."""
     name, layout = identifier(design.name), Layout.of(design)
     files = {f"{name}.v": core_verilog(design)}
     for ending, (wrapper, bus) in _WRAPPERS.items():
         module, purpose = f"{name}_{ending}", f"the {bus} wrapper of {design_label(design)}, whose core is in {name}.v"
         files[f"{module}.v"] = to_verilog(_WithAxiClock(wrapper(design, layout)), module, purpose)
-    facts = _facts(design, layout) | {"guarantees": guarantees, "vectors": _vectors(design, words)}
+    facts = _facts(design, layout, spellings or {}) | {"guarantees": guarantees, "vectors": _vectors(design, words)}
     return files | {name + ending: render(template, **facts) for ending, template in _TEMPLATES.items()}
 
 
@@ -77,7 +82,7 @@ class _WithAxiClock(wiring.Component):
         return m
 
 
-def _facts(design: Design, layout: Layout) -> dict[str, Any]:
+def _facts(design: Design, layout: Layout, spellings: Spellings) -> dict[str, Any]:
     sources = {word.source: word.name for word in reversed(design.inputs) if word.source is not None}
     input_names = [sources.get(source, "unused") for source in range(max(sources, default=-1) + 1)]
     output_names = [word.name for word in design.outputs]
@@ -88,8 +93,19 @@ def _facts(design: Design, layout: Layout) -> dict[str, Any]:
         "ports": core_ports(design),
         "inputs": list(zip(_distinct_labels(input_names), input_names, strict=True)),
         "outputs": list(zip(_distinct_labels(output_names), output_names, strict=True)),
+        "spelt": {"input": _spelt(input_names, spellings), "output": _spelt(output_names, spellings)},
         "resources": design.resources(),
     }
+
+
+def _spelt(names: Sequence[str], spellings: Spellings) -> list[dict[str, str]]:
+    """Each name's spelling and unit, and a second C identifier if the spelling is new. Nothing if none has either."""
+    if not spellings.keys() & set(names):
+        return []
+    pairs = [spellings.get(name, (name, "")) for name in names]
+    new = [text for text, _ in pairs if text not in names]
+    aliases = dict(zip(new, _distinct_labels([*names, *new])[len(names) :], strict=True))
+    return [{"text": text, "unit": unit, "alias": aliases.get(text, "")} for text, unit in pairs]
 
 
 def _vectors(design: Design, words: Words) -> list[dict[str, Any]]:

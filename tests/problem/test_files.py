@@ -374,12 +374,13 @@ def test_damaged_json_is_refused(form, damage):
 
 def test_the_scripts_write_the_committed_data(tmp_path, examples):
     names = "vehicle", "network_utility", "fair_logistic", "lasso", "svm", "tracking", "feasible_states"
+    names += "lane_keeping", "quadrotor"
     code = "import pathlib, sys\n" + "".join(
         f"import {name}; {name}.main(pathlib.Path(sys.argv[1]))\n" for name in names
     )
     subprocess.run([sys.executable, "-c", code, tmp_path], cwd=examples / "scripts", check=True)
     made = [path.relative_to(tmp_path) for path in tmp_path.rglob("*.csv")]
-    assert len(made) == 10 + len(list((examples / "data").iterdir()))
+    assert len(made) == 12 + len(list((examples / "data").iterdir()))
     for path in made:
         fresh, kept = (
             np.loadtxt(folder / path, delimiter=",", skiprows=2 - len(path.parts)) for folder in (tmp_path, examples)
