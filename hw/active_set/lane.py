@@ -60,7 +60,7 @@ class Accumulator(wiring.Component):
         usual, finer = self._word.fraction, fine(self._word).fraction
         products = partial_products(m, self.left, self.right, self._dsp_bits, self._in_logic)
         (product,) = adder_tree(m, products, self._stages, 2 * self._word.bits)
-        accumulator = Signal(signed(self._bits), reset_less=True)
+        accumulator = Signal(signed(self._bits), name="so_far", reset_less=True)
         running = named(m, accumulator + product.whole(), "running", signed(self._bits))
         half = Mux(self.starts_fine, 1 << (finer - 1), 1 << (usual - 1))
         m.d.sync += accumulator.eq(Mux(self.first, half, running))

@@ -85,7 +85,7 @@ class PivotUnit(wiring.Component):
             word=design.word, table=design.root_table, dsp_bits=design.dsp_bits, in_logic=design.in_logic
         )
         m.d.comb += [
-            root.pivot.eq(self.word),
+            root.entry.eq(self.word),
             root.take.eq(self.is_pivot),
             self.root.eq(root.root),
             self.fine.eq(root.fine),

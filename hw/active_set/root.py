@@ -14,7 +14,7 @@ from almforge.hw.lib.registers import Line, constants, named, read_only, registe
 
 
 class InverseRoot(wiring.Component):
-    """`inverse_root` of the model, for the magnitude of the `pivot` that was last taken.
+    """`inverse_root` of the model, for the magnitude of the diagonal `entry` that was last taken.
 
     `size` is that magnitude, from the next cycle on. `root`, and whether it is `fine`, stand from `latency` on. Only
     one pivot is worked on at a time, so no stage needs to keep pace with another.
@@ -23,14 +23,14 @@ class InverseRoot(wiring.Component):
     def __init__(self, *, word: Format, table: Words, dsp_bits: int, in_logic: bool) -> None:
         self._word, self._table, self._dsp_bits, self._in_logic = word, table, dsp_bits, in_logic
         self.latency = root_latency(table, dsp_bits, in_logic)
-        ports = {"pivot": In(signed(word.bits)), "take": In(1), "size": Out(word.bits - 1)}
+        ports = {"entry": In(signed(word.bits)), "take": In(1), "size": Out(word.bits - 1)}
         super().__init__({**ports, "root": Out(signed(word.bits)), "fine": Out(1)})
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
         word, table, floor = self._word, self._table, least_pivot(self._word).bit_length()
         with m.If(self.take):
-            m.d.sync += self.size.eq(magnitude(self.pivot))
+            m.d.sync += self.size.eq(magnitude(self.entry))
         # Of a pivot below the floor, only the floor's own bit is seen.
         above = self.size[floor - 1 :]
         length = register(m, leading(m, Cat(Const(1, 1), above[1:]), 0)[0], "length")

@@ -79,7 +79,7 @@ def test_inverse_root(design):
         for pivot in pivots:
             for cycle in range(design.schedule.root_latency):
                 ctx.set(block.take, cycle == 0)
-                ctx.set(block.pivot, -1 if cycle else pivot)
+                ctx.set(block.entry, -1 if cycle else pivot)
                 await ctx.tick()
             root, into = arithmetic.inverse_root(max(pivot, ~pivot), table, word)
             assert (ctx.get(block.root), ctx.get(block.fine)) == (root, into != word), pivot
