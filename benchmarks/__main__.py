@@ -1,10 +1,33 @@
-"""`python -m benchmarks` runs them all; `python -m benchmarks NAME [PROBLEM…]` runs one."""
+"""`python -m benchmarks` runs them all; `python -m benchmarks NAME [PROBLEM…]` runs one.
 
+A run of them all resumes: it prints again what an earlier one found for the same source, and works out the rest.
+"""
+
+import io
 import sys
+from contextlib import redirect_stdout
+from functools import partial
 from importlib import import_module
+from types import ModuleType
 
-BENCHMARKS = ("accuracy", "race", "generator", "reading", "plants", "maros_meszaros", "awkward", "examples")
+from benchmarks.common import cached
+
+BENCHMARKS = ("accuracy", "race", "generator", "reading", "plants", "warm", "maros_meszaros", "awkward", "examples")
 BENCHMARKS += ("papers", "certify", "boards")
+
+
+class _Echo(io.StringIO):
+    """Shows the lines on standard error as they come."""
+
+    def write(self, text: str) -> int:
+        sys.stderr.write(text)
+        return super().write(text)
+
+
+def _printed(module: ModuleType) -> str:
+    with redirect_stdout(_Echo()) as text:
+        module.main()
+    return text.getvalue()
 
 
 def main() -> None:
@@ -16,7 +39,10 @@ def main() -> None:
     for chosen in [name] if name else BENCHMARKS:
         module = import_module(f"benchmarks.{chosen}")
         print(f"\n## {chosen}\n\n{module.__doc__}", flush=True)
-        module.main(*([problems] if problems else []))
+        if name:
+            module.main(*([problems] if problems else []))
+        else:
+            print(cached(chosen, partial(_printed, module)), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,19 +1,28 @@
 """What the benchmarks share: where the problems are, the judge, and Markdown tables."""
 
+import hashlib
+import io
 import json
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import almforge
+from almforge._store.files import publish
+from almforge._store.saved import digest
+from almforge.analysis.reference.draws import mixtures
+from almforge.analysis.reference.optima import solve_reference
 from almforge.hw.lib.names import identifier
 from almforge.hw.verilog import core_verilog
 from almforge.problem.form import Floats
 from almforge.problem.instances import read_instances
+from almforge.problem.storage import form_to_json
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -22,6 +31,8 @@ BOARD = "ulx3s-85f"
 
 STANDARD = ("masses", "masses_bounded", "ball_on_plate", "three_masses", "lipmwalk")
 OTHER_PLANTS = ("cart_pendulum", "motor_drive", "piezo_stage", "tanks")
+HARD_CASES = ("aircraft", "rotors", "tracking", "pendulum_wall", "jerk")
+DRAWS = 10_000
 
 # The benchmarks take their independent models from the tests.
 sys.path.insert(0, str(ROOT / "tests" / "support"))
@@ -35,9 +46,9 @@ def testsets() -> Path | None:
 
 
 def example(name: str) -> tuple[almforge.Problem, Floats]:
-    """An example, and its listed instances."""
-    problem = almforge.load(EXAMPLES / f"{name}.toml")
-    return problem, read_instances(EXAMPLES / f"{name}.csv", problem._form)
+    """An example, and its listed instances; or a hundred feasible draws, where it lists none."""
+    problem, listed = almforge.load(EXAMPLES / f"{name}.toml"), EXAMPLES / f"{name}.csv"
+    return problem, read_instances(listed, problem._form) if listed.exists() else feasible_draws(problem)[0][:100]
 
 
 def entrant(name: str) -> tuple[almforge.Problem, Floats] | None:
@@ -48,6 +59,37 @@ def entrant(name: str) -> tuple[almforge.Problem, Floats] | None:
         return None
     problem = almforge.load(sorted((folder / name).glob("*.npz")))
     return problem, problem._form.inputs.examples
+
+
+def feasible_draws(problem: almforge.Problem) -> tuple[Floats, Floats]:
+    """DRAWS inputs, even over the range or mixed from the files, with Clarabel's optima. They are kept between runs."""
+    form, rng = problem._form, np.random.default_rng(20_26)
+    kept, inputs = BUILD / "draws" / f"{digest(form_to_json(replace(form, source='')))}.npy", form.inputs
+    if not kept.exists():
+        found = np.zeros((0, len(inputs.low) + len(form.outputs.names)))
+        while len(found) < DRAWS:
+            even = rng.uniform(inputs.low, inputs.high, (500, len(inputs.low)))
+            optima = solve_reference(form, even if inputs.examples is None else mixtures(inputs.examples, 500, rng))
+            found = np.vstack([found, np.hstack([optima.theta, optima.outputs])[optima.feasible]])
+        np.save(buffer := io.BytesIO(), found[:DRAWS])
+        publish(kept.parent, {kept.name: buffer.getvalue()})
+    thetas, outputs = np.hsplit(np.load(kept), [len(inputs.low)])
+    return thetas, outputs
+
+
+def cached(name: str, work: Callable[[], Any]) -> Any:
+    """JSON data that is kept for as long as the source, the benchmarks and the examples stay the same."""
+    kept = BUILD / "results" / _source() / f"{name}.json"
+    if not kept.exists():
+        publish(kept.parent, {kept.name: json.dumps(work())})
+    return json.loads(kept.read_text())
+
+
+@cache
+def _source() -> str:
+    folders = ("api", "problem", "golden", "analysis", "hw", "sim", "boards", "benchmarks", "examples")
+    files = (file for folder in folders for file in sorted((ROOT / folder).rglob("*.*")) if file.suffix != ".pyc")
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
 def allowed_error(problem: almforge.Problem, optima: Floats, tolerance: float = 1e-3) -> Floats:
@@ -65,13 +107,16 @@ def judge(solutions: Sequence[almforge.Solution], optima: Floats, allowed: Float
     return float(solved.mean()), int((errors > 1).sum()), float(errors.max(initial=0))
 
 
-def built(core: almforge.Core, name: str) -> dict[str, Any]:
-    """The report of its build. Routing takes minutes, so an earlier build of the very same Verilog is used again."""
+def built(core: almforge.Core, name: str, *, route: bool = True) -> dict[str, Any]:
+    """The report of its build. Routing takes minutes, so an earlier build of the very same Verilog is used again.
+
+    Without `route`, the report is empty where there is no such build.
+    """
     folder = BUILD / name
     verilog, report = folder / f"{identifier(core._design.name)}.v", folder / "report.json"
     if report.exists() and verilog.exists() and core_verilog(core._design) in verilog.read_text():
         return dict(json.loads(report.read_text()))
-    return core.build(folder).report
+    return core.build(folder).report if route else {}
 
 
 def word_lengths(core: almforge.Core) -> str:

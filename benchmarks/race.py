@@ -1,5 +1,6 @@
 """Worst-case latency of cold solves: our routed cores against OSQP and DAQP on this machine, at the same tolerance."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -7,13 +8,27 @@ import daqp
 import numpy as np
 import osqp
 import scipy.sparse as sparse
+from scipy.linalg import block_diag
 
 import almforge
+from almforge._report.summary import figure
 from almforge.analysis.reference.optima import solve_reference
 from almforge.analysis.reference.rows import limited_rows
-from almforge.golden.first_order.schedule import macs_per_iteration, timing
+from almforge.golden.units import encode
 from almforge.problem.form import Floats, StandardForm
-from benchmarks.common import BOARD, OTHER_PLANTS, STANDARD, allowed_error, built, entrant, header, row
+from benchmarks.accuracy import on_draws
+from benchmarks.common import (
+    BOARD,
+    HARD_CASES,
+    OTHER_PLANTS,
+    STANDARD,
+    allowed_error,
+    built,
+    entrant,
+    header,
+    judge,
+    row,
+)
 
 REPEATS = 5
 LOOSEST_FIRST = [10.0 ** (-half / 2) for half in range(2, 19)]
@@ -55,6 +70,21 @@ def with_daqp(qp: Instance, setting: float) -> tuple[Floats, float]:
     return x, info["solve_time"]
 
 
+def with_slacks(qp: Instance, weight: Floats) -> Instance:
+    """A variable for each soft row's violation. DAQP needs a definite cost, so each gets a trace of curvature."""
+    soft = np.isfinite(weight)
+    slacks, free = np.eye(len(weight))[:, soft], np.full(soft.sum(), np.inf)
+    return Instance(
+        block_diag(qp.P, np.diag(1e-6 * weight[soft])),
+        np.append(qp.q, weight[soft]),
+        np.vstack([np.hstack([qp.A, slacks]), np.hstack([qp.A, -slacks])[soft]]),
+        np.append(qp.lower, -free),
+        np.append(np.where(soft, np.inf, qp.upper), qp.upper[soft]),
+        np.append(qp.x_min, np.zeros(len(free))),
+        np.append(qp.x_max, free),
+    )
+
+
 def peer_microseconds(peer: Peer, form: StandardForm, thetas: Floats, optima: Floats, allowed: Floats) -> float:
     """The slowest instance's best time, at the loosest setting that meets the tolerance on all. NaN if none does."""
     rows = limited_rows(form.rows)[1]
@@ -70,10 +100,13 @@ def peer_microseconds(peer: Peer, form: StandardForm, thetas: Floats, optima: Fl
         )
         for theta in thetas
     ]
-    offsets = form.outputs.offset.at(thetas)
+    if np.isfinite(rows.weight).any():
+        instances = [with_slacks(qp, rows.weight) for qp in instances]
+    offsets, n = form.outputs.offset.at(thetas), len(form.P)
     for setting in LOOSEST_FIRST:
         answers = (
-            form.outputs.matrix @ peer(qp, setting)[0] + offset for qp, offset in zip(instances, offsets, strict=True)
+            form.outputs.matrix @ peer(qp, setting)[0][:n] + offset
+            for qp, offset in zip(instances, offsets, strict=True)
         )
         if all((np.abs(answer - optimum) <= allowed).all() for answer, optimum in zip(answers, optima, strict=True)):
             return 1e6 * max(min(peer(qp, setting)[1] for _ in range(REPEATS)) for qp in instances)
@@ -81,44 +114,39 @@ def peer_microseconds(peer: Peer, form: StandardForm, thetas: Floats, optima: Fl
 
 
 def main(names: Sequence[str] = ()) -> None:
-    header("Problem", "Cycles", "MHz", "DSP blocks", "Ours, µs", "OSQP, µs", "DAQP, µs", "OSQP ÷ ours", "DAQP ÷ ours")
-    splits, areas, ratios = [], [], []
-    for name in names or STANDARD + OTHER_PLANTS:
-        if not (entered := entrant(name)):
-            continue
-        problem, thetas = entered
-        core, optima = almforge.design(problem, board=BOARD), solve_reference(problem._form, thetas).outputs
-        solutions, allowed = core.solve_many(thetas), allowed_error(problem, optima)
-        if not all(
-            one.solved and (np.abs(one.x - best) <= allowed).all() for one, best in zip(solutions, optima, strict=True)
-        ):
+    """With ALMFORGE_NO_ROUTING set, a core that has not been routed gets no time. The peers are timed last."""
+    entries = []
+    for name in names or STANDARD + OTHER_PLANTS + HARD_CASES:
+        if entered := entrant(name):
+            core = almforge.design(entered[0], board=BOARD)
+            board = built(core, name, route="ALMFORGE_NO_ROUTING" not in os.environ).get("board")
+            entries.append((name, core, entered[1], board, on_draws(entered[0], name)))
+
+    times = ("MHz", "Ours, µs", "OSQP, µs", "DAQP, µs", "OSQP ÷ ours", "DAQP ÷ ours")
+    header("Problem", "Method", "Cycles", "Slowest of 10,000", "Limit", *times)
+    splits, areas, leads = [], [], {}
+    for name, core, thetas, board, draws in entries:
+        form, design = core._form, core._design
+        optima = solve_reference(form, thetas).outputs
+        solutions, allowed = core.solve_many(thetas), allowed_error(core.problem, optima)
+        if judge(solutions, optima, allowed)[:2] != (1, 0):
             row([name, "an instance is unsolved or misses the tolerance, so there is no time"])
             continue
-        board, slowest = built(core, name)["board"], max(solutions, key=lambda one: one.cycles)
-        times = [slowest.cycles / board["clock_mhz"]]
-        times += [peer_microseconds(peer, problem._form, thetas, optima, allowed) for peer in (with_osqp, with_daqp)]
-        leads = [time / times[0] for time in times[1:]]
-        ratios += [leads] * (name not in OTHER_PLANTS)
-        row([name, slowest.cycles, f"{board['clock_mhz']:.0f}", board["dsps"], *(f"{x:.3g}" for x in times + leads)])
-        clock, count = timing(core._design), slowest.iterations
-        parts = [
-            clock.input,
-            clock.cold_setup,
-            count * clock.slots,
-            count * clock.bubbles,
-            clock.exit_test,
-            clock.output,
-        ]
-        busy = macs_per_iteration(core._design) / (
-            core._design.array.units * core._design.array.lanes * clock.iteration
-        )
-        splits.append([name, count, *parts, f"{busy:.0%}"])
+        slowest = int(np.argmax([one.cycles for one in solutions]))
+        cycles, clock = solutions[slowest].cycles, board["clock_mhz"] if board else np.nan
+        peers = [peer_microseconds(peer, form, thetas, optima, allowed) for peer in (with_osqp, with_daqp)]
+        leads[name] = np.array(peers) * clock / cycles
+        figures = (figure(x, 3) if np.isfinite(x) else "-" for x in (clock, cycles / clock, *peers, *leads[name]))
+        row([name, design.method, cycles, draws["Slowest"], draws["Limit"], *figures])
+        parts = design.cycle_split(encode(design, thetas)[slowest])
+        splits.append([name, solutions[slowest].iterations, "; ".join(f"{what}: {count}" for what, count in parts)])
         guessed = core.report()["core"]["estimated"]
-        areas.append([name, *(f"{guessed[key]} / {board[key]}" for key in ("luts", "dsps", "brams"))])
-    if ratios:
-        osqp_mean, daqp_mean = np.exp(np.nanmean(np.log(ratios), axis=0))
-        print(f"\nGeometric means, but for the other plants: OSQP {osqp_mean:.3g}, DAQP {daqp_mean:.3g}")
-    header("Slowest solve of", "Iterations", "Input", "Set-up", "MACs", "Bubbles", "Exit test", "Output", "Busy")
+        areas.append([name, *(f"{guessed[key]} / {board[key] if board else '-'}" for key in ("luts", "dsps", "brams"))])
+    for label, group in (("the five", STANDARD), ("the other plants", OTHER_PLANTS)):
+        if set(group) <= leads.keys():
+            osqp_mean, daqp_mean = np.exp(np.mean(np.log([leads[name] for name in group]), axis=0))
+            print(f"\nGeometric means of {label}: OSQP {osqp_mean:.3g}, DAQP {daqp_mean:.3g}")
+    header("Slowest solve of", "Iterations", "Cycles")
     for split in splits:
         row(split)
     header("Estimated / routed", "LUTs", "DSP blocks", "Block RAMs")

@@ -1,4 +1,4 @@
-"""Sites for the MAC array's DSP blocks and block RAMs on an ECP5, chosen before nextpnr runs.
+"""Sites for a core's DSP blocks and block RAMs on an ECP5, chosen before nextpnr runs.
 
 nextpnr's placers scatter these few large cells, and the clock then follows the longest wire between them. With them
 fixed, it places the logic around them well.
@@ -17,7 +17,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from almforge.golden.pipeline import FAN_IN
-from almforge.hw.lib.names import LEAF
+from almforge.hw.lib.names import LANE, LEAF
 
 _Point = tuple[int, int]
 # DSP blocks that belong together, and the weight of the square of their spread.
@@ -42,6 +42,7 @@ def fix_sites(netlist: dict[str, Any], device: str) -> None:
     stored = {cell["connections"]["Q"][0]: cell["connections"]["DI"][0] for cell in _of(cells, "TRELLIS_FF").values()}
     leaves = _leaves(module, stored)
     if not 0 < len(leaves) <= len(multiplier_sites):
+        _fix_lanes(cells, multiplier_sites, ram_sites)
         return
     inputs = {name: _bits(cells[name], r"[AB]\d+") for name in leaves}
     window = _window(list(multiplier_sites), len(leaves))
@@ -166,3 +167,36 @@ def _nearest(fed: dict[str, list[_Point]], sites: dict[_Point, str]) -> dict[str
     points, names = np.array(list(sites)), list(sites.values())
     costs = [np.abs(points[:, None] - readers).sum(axis=2).max(axis=1) ** 2 for readers in fed.values()]
     return {ram: names[site] for ram, site in zip(fed, linear_sum_assignment(costs)[1], strict=True)}
+
+
+def _fix_lanes(cells: dict[str, Any], multiplier_sites: dict[_Point, str], ram_sites: dict[_Point, str]) -> None:
+    """For a core of separate lanes: each takes a run of neighbouring DSP blocks, and the block RAMs nearest them."""
+
+    def lane(name: str) -> int:
+        found = re.search(rf"\.{LANE}(\d+)\.", name)
+        return int(found[1]) if found else -1
+
+    multipliers = sorted(_of(cells, "MULT18X18D"))
+    lanes = 1 + max(map(lane, multipliers), default=-1)
+    if not lanes or len(multipliers) > len(multiplier_sites):
+        return
+    # The pivot unit goes in the middle, between two clusters of lanes.
+    middle = round(lanes / 2 / FAN_IN) * FAN_IN - 0.5
+    multipliers.sort(key=lambda name: middle if lane(name) < 0 else lane(name))
+    places = dict(zip(multipliers, _serpentine(list(multiplier_sites), len(multipliers)), strict=True))
+    fed = {ram: [places[name] for name in multipliers if lane(name) == lane(ram)] for ram in _of(cells, "DP16KD")}
+    chosen = {name: multiplier_sites[place] for name, place in places.items()}
+    for name, site in (chosen | _nearest({ram: near for ram, near in fed.items() if near}, ram_sites)).items():
+        cells[name]["attributes"]["BEL"] = site
+
+
+def _serpentine(sites: list[_Point], count: int) -> list[_Point]:
+    """That many sites in the middle columns, back and forth along as many rows as make a patch about square."""
+    rows = sorted({y for _, y in sites})[::-1][: 1 + (count > 24) + (count > 64)]
+    each = 4 * -(-count // (4 * len(rows)))
+    path: list[_Point] = []
+    for number, row in enumerate(rows):
+        line = sorted(site for site in sites if site[1] == row)
+        first = max(0, (len(line) - each) // 8 * 4)
+        path += line[first : first + each][:: -1 if number % 2 else 1]
+    return path[:count] if len(path) >= count else sorted(sites, key=lambda site: site[::-1])[:count]

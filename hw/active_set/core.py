@@ -16,6 +16,7 @@ from almforge.hw.active_set.sequencer import Sequencer
 from almforge.hw.active_set.slots import Slots, gated
 from almforge.hw.active_set.supervisor import Supervisor
 from almforge.hw.lib.arithmetic import BoxClamp
+from almforge.hw.lib.names import LANE
 from almforge.hw.lib.registers import Line, Ram, any_of, read_only, register, replica
 from almforge.hw.lib.streams import InputPort, OutputPort
 from almforge.hw.ports import core_ports
@@ -91,7 +92,7 @@ class _Builder:
             }
             copies |= {"target": replica(m, target, "target"), "scalar": replica(m, self.decoder.scalar, "scalar")}
             for index, lane in enumerate(lanes, start=number * FAN_IN):
-                m.submodules[f"lane{index}"] = lane
+                m.submodules[f"{LANE}{index}"] = lane
                 m.d.comb += [getattr(lane, name).eq(copy) for name, copy in copies.items()]
 
     def gather(self) -> Value:

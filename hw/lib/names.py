@@ -5,6 +5,8 @@ import unicodedata
 
 # Wires LEAF0, LEAF1 and so on mark the products in the adder tree's order, so that a floorplan can find them.
 LEAF = "leaf"
+# Likewise, instances LANE0, LANE1 and so on each hold DSP blocks and the memory that feeds them.
+LANE = "lane"
 _LONGEST = 48
 # The keywords of SystemVerilog, which include Verilog's, since many tools read one as the other; then those of C.
 _KEYWORDS = """
