@@ -25,6 +25,8 @@ from almforge.problem.form import StandardForm
 # One instance in so many judges the stored starts, and the budget is raised at most so many times.
 _JUDGES, _LONGER = 8, 3
 _INFEASIBLE_DRAWS = 150
+# Answers this close, as a share of their range, are the same move.
+_SAME_MOVE = 0.01
 
 
 def refusal(form: StandardForm, options: Options) -> tuple[str, str] | None:
@@ -101,14 +103,19 @@ def _with_budget(core: Candidate, hard: Optima, from_cold: int) -> Candidate:
 
 
 def _ending_infeasible(core: Candidate, sampler: Sampler) -> Candidate:
-    """With the budget in which an instance that has no solution takes a multiplier to the end of its box."""
+    """With the budget in which an instance that has no solution takes a multiplier to its end, and settles."""
     theta = draw(core.dual.form, _INFEASIBLE_DRAWS)
     count = SETTINGS.trial_work / core.work(np.array([core.iteration_limit / 3]))
     theta = theta[~sampler.solve_all(theta).feasible][: int(count) + 4]
+    ample = core.changed(budget=int(SETTINGS.budget_headroom**_LONGER * core.design.budget))
+    final, near = ample.solve(theta), _SAME_MOVE * np.ptp(core.design.output_bounds, axis=0)
     for _ in range(_LONGER):
-        theta = theta[core.solve(theta).status == Status.MAX_ITER]
-        if len(theta):
-            core = core.changed(budget=int(SETTINGS.budget_headroom * core.design.budget))
+        results = core.solve(theta)
+        # The status can be right long before the move is. Nothing is spent on a solve that would not end anyway.
+        astray = (np.abs(results.words - final.words) > near).any(axis=1) & ~ample.design.at_limit(final)
+        if not (astray | (results.status == Status.MAX_ITER)).any():
+            break
+        core = core.changed(budget=int(SETTINGS.budget_headroom * core.design.budget))
     return core
 
 
