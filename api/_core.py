@@ -83,7 +83,7 @@ class Core:
         engine: Engine = "golden",
         port: str | None = None,
     ) -> list[Solution]:
-        """Solves in order the instances of a CSV file, of a dict of stacked arrays, of a list, or of the data files.
+        """Solves in order the instances of a file, of a dict of stacked arrays, of a list, or of the data files.
 
         A list holds dicts, or rows in the order of `problem.inputs`. With `port`, a board does the solving.
         """

@@ -20,7 +20,7 @@ BATCH = 2000
 
 
 def gather_instances(form: StandardForm, instances: Any) -> Floats:
-    """A row of run-time inputs for each instance, from a CSV file, mappings, rows of numbers, or the data files."""
+    """A row of run-time inputs for each instance, from a file, mappings, rows of numbers, or the data files."""
     if instances is None:
         return _own_instances(form)
     if isinstance(instances, str) or hasattr(instances, "__fspath__"):
@@ -28,7 +28,7 @@ def gather_instances(form: StandardForm, instances: Any) -> Floats:
     if isinstance(instances, Mapping):
         return np.atleast_2d(instance_from_keywords(form, instances, "solve_many()"))
     if not isinstance(instances, Iterable):
-        raise InputError("solve_many()", "", f"expected a CSV file, a dict or a list, found {shown(instances)}")
+        raise InputError("solve_many()", "", f"expected a file, a dict or a list, found {shown(instances)}")
     rows = [one_instance(form, instance, f"instance {index}") for index, instance in enumerate(instances)]
     return np.array(rows, dtype=float).reshape(len(rows), len(form.inputs.names))
 

@@ -46,9 +46,9 @@ def testsets() -> Path | None:
 
 
 def example(name: str) -> tuple[almforge.Problem, Floats]:
-    """An example, and its listed instances; or a hundred feasible draws, where it lists none."""
-    problem, listed = almforge.load(EXAMPLES / f"{name}.toml"), EXAMPLES / f"{name}.csv"
-    return problem, read_instances(listed, problem._form) if listed.exists() else feasible_draws(problem)[0][:100]
+    """An example, and its listed instances."""
+    problem = almforge.load(EXAMPLES / f"{name}.toml")
+    return problem, read_instances(EXAMPLES / f"{name}.csv", problem._form)
 
 
 def entrant(name: str) -> tuple[almforge.Problem, Floats] | None:

@@ -159,8 +159,8 @@ class Design(ABC):
 
     @property
     @abstractmethod
-    def cycles_per_iteration(self) -> int | None:
-        """None where iterations differ in length."""
+    def cycles_per_iteration(self) -> int:
+        """The fewest, where iterations differ in length."""
 
     @property
     @abstractmethod

@@ -80,16 +80,11 @@ def expectations(results: Results) -> list[Expected]:
     return [Expected(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
-def iteration_cycles(design: Design) -> int:
-    """For budgets only: where iterations differ in length, a guess will do."""
-    return design.cycles_per_iteration or _LEAST_ITERATION_COST
-
-
 def _from_cold(design: Design, instances: list[tuple[str, Words]], budget: int) -> list[Case]:
     """The model is stopped when it has cost as much as the simulator would over `budget` cycles."""
     if not instances:
         return []
-    cycles = min(budget, budget * iteration_cycles(design) // _LEAST_ITERATION_COST)
+    cycles = min(budget, budget * design.cycles_per_iteration // _LEAST_ITERATION_COST)
     results, ended = solve_within(design, np.array([row for _, row in instances]), cycles)
     endless = design.at_limit(results) & (results.status != Status.SOLVED)
     return [

@@ -9,7 +9,7 @@ import numpy as np
 
 from almforge.golden.formats import Words
 from almforge.golden.interface import Design, Status, solve_in_turn
-from almforge.sim.instances import Case, choose_instances, expectations, iteration_cycles
+from almforge.sim.instances import Case, choose_instances, expectations
 
 CYCLE_BUDGET = 6_000_000
 # The golden model is traced one solve at a time, so its iterations are what costs.
@@ -67,7 +67,7 @@ def _again(case: Case, when: str) -> Case:
 
 def _beginning(design: Design, case: Case, budget: int) -> Case:
     """The first iterations of a long solve, traced and then cut short."""
-    short = design.limited(min(budget // 20, _BEGINNING_ITERATIONS * iteration_cycles(design)))
+    short = design.limited(min(budget // 20, _BEGINNING_ITERATIONS * design.cycles_per_iteration))
     (end,) = expectations(short.solve(np.array([case.drive.words])))
     cut_short = driven(case, cycle_limit=end.cycles, interrupted=True, traced=True)
     return replace(cut_short, expected=replace(case.expected, iterations=end.iterations, ended=False))

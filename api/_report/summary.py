@@ -8,7 +8,12 @@ from typing import Any
 Report = dict[str, Any]
 
 _LABEL_WIDTH = 13
-_METHODS = {"alm": "augmented Lagrangian (ALM)", "pgm": "projected gradient (PGM)", "admm": "ADMM"}
+_METHODS = {
+    "alm": "augmented Lagrangian (ALM)",
+    "pgm": "projected gradient (PGM)",
+    "admm": "ADMM",
+    "active-set": "dual active set",
+}
 
 
 def figure(value: Any, digits: int = 3) -> str:
@@ -68,15 +73,15 @@ def problem_line(report: Report) -> str:
     sizes = [counted(problem["variables"], "variable"), counted(problem["rows"], "constraint")]
     sizes += [counted(len(problem["inputs"]), "run-time input"), counted(len(problem["outputs"]), "output")]
     warm = ", warm start" if report["core"]["warm_start"] else ""
-    method = _METHODS.get(report["core"]["method"], report["core"]["method"])
+    method = _METHODS[report["core"]["method"]]
     return f"{', '.join(sizes)}; {method}, {goal} {options[goal]:g}, {options['mode']} mode{warm}"
 
 
 def _latency_lines(report: Report) -> list[str]:
     core, sampled = report["core"], report["core"]["sampled"]
-    worst = f"{latency(report, core['worst_case_cycles'])} at most"
-    if each := core["cycles_per_iteration"]:
-        worst += f", at the limit of {counted(core['iteration_limit'], 'iteration')} of {each} cycles"
+    each = f"{core['cycles_per_iteration']}{' or more' * (core['method'] == 'active-set')} cycles"
+    limit = f"{counted(core['iteration_limit'], 'iteration')} of {each}"
+    worst = f"{latency(report, core['worst_case_cycles'])} at most, at the limit of {limit}"
     if not sampled["solved"]:
         return [f"none of {counted(sampled['draws'], 'draw')} was solved", worst]
     if sampled["draws"] == 1:

@@ -1,4 +1,4 @@
-"""A hundred feasible starts for each of our own plants, drawn evenly from the range of its inputs."""
+"""A hundred feasible instances for each of our own plants, drawn evenly from the range of its inputs."""
 
 from pathlib import Path
 
@@ -9,12 +9,13 @@ from writing import EXAMPLES, run, write_instances
 from almforge.problem.form import StandardForm
 from almforge.problem.load import load
 
-PLANTS = ("cart_pendulum", "motor_drive", "piezo_stage", "tanks")
+PLANTS = ("cart_pendulum", "motor_drive", "piezo_stage", "tanks", "rotors", "pendulum_wall", "jerk")
 
 
 def is_feasible(form: StandardForm, state: np.ndarray) -> bool:
     rows, offset = form.rows, form.rows.offset.at(state)
-    limits = LinearConstraint(rows.A, rows.lower.at(state) - offset, rows.upper.at(state) - offset)
+    give = np.where(np.isinf(rows.weight), 0, np.inf)
+    limits = LinearConstraint(rows.A, rows.lower.at(state) - offset - give, rows.upper.at(state) - offset + give)
     return milp(np.zeros(len(form.P)), constraints=limits, bounds=Bounds(form.x_min.base, form.x_max.base)).success
 
 

@@ -97,7 +97,7 @@ def _vectors(design: Design, words: Words) -> list[dict[str, Any]]:
     low, high = np.array([(word.low, word.high) for word in design.inputs]).T
     words = np.asarray(words)[: 4 * _MOST_VECTORS] if len(words) else np.clip(0, low, high)[None]
     beyond = np.array([[high[0] + 1, *words[0, 1:]]])
-    quick = _VECTOR_CYCLES // 2 + 2 * (design.cycles_per_iteration or 0)
+    quick = _VECTOR_CYCLES // 2 + 2 * design.cycles_per_iteration
     chosen = _ending_within(design, words, quick)[: _MOST_VECTORS - 1]
     if not len(chosen):
         chosen = _ending_within(design, words[:4], _LONGEST_VECTOR_CYCLES)[:1]
