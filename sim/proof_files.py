@@ -27,8 +27,9 @@ def files(subject: Subject, assertions: Sequence[Assertion], *, covers: bool) ->
 def script(subject: Subject) -> list[str]:
     """Yosys commands that leave one flat module. A probe that names no wire of its width is an error."""
     return [
-        "read_rtlil monitor.il; read_verilog core.v; cutpoint -blackbox; read_verilog -formal top.v",
-        f"hierarchy -check -top {_TOP}; proc; flatten; cd {_TOP}",
+        "read_rtlil monitor.il; read_verilog core.v; read_verilog -formal top.v",
+        # `hierarchy` may elaborate a module again, which would undo an earlier cut.
+        f"hierarchy -check -top {_TOP}; cutpoint -blackbox; proc; flatten; cd {_TOP}",
         *(f"connect -nounset -set {signal.name} core.{path}" for path, signal in subject.monitor.probes.items()),
         f"cd; prep -top {_TOP}",
         # The induction would otherwise start from any contents of a ROM.
