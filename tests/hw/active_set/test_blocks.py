@@ -174,7 +174,7 @@ def test_supervisor_ends_each_solve_even_if_the_sequencer_never_does(moving, end
     finish, each = 12 if ends else design.deadline - 1, schedule.reads // schedule.outputs
     cycles = np.tile(np.arange(design.deadline + schedule.output()), 2)
     inputs = {"start": cycles == 0, "busy": (cycles != finish) | (not ends), "stepped": np.isin(cycles, (5, 6, 9))}
-    inputs |= {flag: cycles >= 0 for flag in flags}
+    inputs |= dict.fromkeys(flags, cycles >= 0)
     names = ("finish", "write", "release", "late", "status", "iterations")
     driven = [(getattr(block, name), words) for name, words in inputs.items()]
     seen = dict(
