@@ -149,11 +149,10 @@ class Quantiser:
         )
         box = self._box * (largest // 2)
         hard = dual.weight / self.multiplier_step > box
-        ends = np.where(hard, box, dual.weight / self.multiplier_step).round().astype(np.int64)
+        ends = np.where(hard, box, dual.weight / self.multiplier_step).round().clip(min=1).astype(np.int64)
         margins = (self._ranges.margins / self.step).clip(max=largest >> 6).astype(np.int64)
         if margins.min() < _LEAST_MARGIN * (largest >> self._word.fraction):
             raise TooShort("a multiplier's last bit moves a row by more than its margin allows")
-        hard |= (np.isfinite(limits) & ~reached).any(axis=0)
         return Rows(lower, upper, -ends * reached[0], ends * reached[1], hard, rough_log(margins) - 1)
 
     def _input_words(self) -> tuple[InputWord, ...]:

@@ -23,7 +23,7 @@ from almforge.golden.interface import Results, Status
 from almforge.problem.form import StandardForm
 
 # One instance in so many judges the stored starts, and the budget is raised at most so many times.
-_JUDGES, _LONGER = 8, 3
+_JUDGES, _LONGER = 4, 3
 _INFEASIBLE_DRAWS = 150
 # Answers this close, as a share of their range, are the same move.
 _SAME_MOVE = 0.01

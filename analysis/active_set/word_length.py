@@ -24,7 +24,7 @@ from almforge.golden.formats import Format
 from almforge.golden.interface import Status
 from almforge.golden.units import encode
 
-_FEWEST, _MOST = 12, 400
+_FEWEST, _MOST = 12, 1200
 
 
 def affordable(core: Candidate, optima: Optima) -> int:

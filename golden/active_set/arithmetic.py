@@ -2,21 +2,27 @@
 
 import numpy as np
 
-from almforge.golden.formats import Format, Words
+from almforge.golden.formats import Format, Words, round_shift, saturate
 
 # The bits that a logarithm has after its point, and in all.
 LOG_FRACTION, LOG_BITS = 4, 10
 # Each octave of the root's table has 2^SEGMENT_BITS polynomials.
 SEGMENT_BITS = 8
-# Within these, a float holds a word exactly, and errs by less than 2⁶² on a sum.
-LONGEST_WORD, MOST_TERMS = 52, 2000
+# A float holds any word exactly. For a short one, it errs by less than 2⁶¹ on a sum of the most terms.
+LONGEST_WORD, _SHORT_WORD, MOST_TERMS = 52, 46, 2000
 # An estimate past this saturates in any word, and one below it leaves room in 64 bits.
 _BEYOND = 2.0**61
 
 
 def mac(scalars: Words, columns: Words, word: Format) -> Words:
     """saturate(round(Σₜ scalars[t] × columns[t] ÷ 2^fraction)). The sum is exact, and ties round upward."""
-    return _rounded(scalars @ columns, scalars.astype(float) @ columns.astype(float), word)
+    floats = scalars.astype(float)
+    # Each float operation errs by at most 2⁻⁵³ of the terms' sizes.
+    if word.bits > _SHORT_WORD and (len(scalars) + 1) * np.abs(floats).sum() * 2.0 ** (word.bits - 54) > _BEYOND:
+        return saturate(round_shift(scalars.astype(object) @ columns.astype(object), word.fraction), word).astype(
+            np.int64
+        )
+    return _rounded(scalars @ columns, floats @ columns.astype(float), word)
 
 
 def add_product(base: Words | int, left: Words, right: Words | int, word: Format) -> Words:

@@ -211,7 +211,7 @@ class Solver:
         design = self.design
         *limits, values = self.values[len(self.rows) :].reshape(len(design.outputs), -1).T
         words = clamp(clamp(values, *limits) if limits else values, *design.output_bounds)
-        at_end = (self.state >> 1 == Kind.END) & self.rows.hard
+        at_end = (self.state >> 1 == Kind.END) & self.rows.hard_ends()[self.state & 1, self._every]
         return words, bool(at_end.any() or (np.abs(words) == Format(design.port_bits, 0).largest).any())
 
     def as_checked(self) -> "Solver":

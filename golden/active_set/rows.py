@@ -44,6 +44,10 @@ class Rows:
     def __len__(self) -> int:
         return len(self.lower)
 
+    def hard_ends(self) -> Words:
+        """By side and row. An end of 0 is hard too: it stands for a limit that lies beyond the word."""
+        return self.hard | (np.array([self.least, self.most]) == 0)
+
     def intervals(self, largest: int) -> Words:
         """By end, state and row: where the free value must lie. An equality's multiplier may change its sign."""
         lower, upper, equal = self.lower, self.upper, self.lower == self.upper

@@ -44,7 +44,8 @@ class PivotUnit(wiring.Component):
         m = Module()
         design, rows, bits = self._design, self._design.rows, self._design.word.bits
         row, shape = Line(m, self.row, 1, "row"), signed(bits)
-        columns = {name: getattr(rows, name) for name in ("lower", "upper", "least", "most", "hard")}
+        columns = {name: getattr(rows, name) for name in ("lower", "upper", "least", "most")}
+        columns |= dict(zip(("hard_below", "hard_above"), rows.hard_ends(), strict=True))
         found = constants(m, "rows", columns | {"equal": rows.lower == rows.upper}, row[GATHERED - 1 - READ_LATENCY])
         write = register(m, self.is_multiplier, "write")
         multipliers = Ram(m, "multipliers", len(rows), write=write, address=row[GATHERED + 1], data=self.multiplier)
@@ -66,7 +67,10 @@ class PivotUnit(wiring.Component):
             clamp.lower.eq(register(m, Mux(active, low, held), "least")),
             clamp.upper.eq(register(m, Mux(active, high, held), "most")),
             self.multiplier.eq(clamp.point),
-            self.at_hard_end.eq(Line(m, (kind == Kind.END) & found["hard"], 0, "at_hard_end")[2] & write),
+            self.at_hard_end.eq(
+                Line(m, (kind == Kind.END) & Mux(upper, found["hard_above"], found["hard_below"]), 0, "at_hard_end")[2]
+                & write
+            ),
         ]
 
         def taken(value: Value, name: str) -> Signal:
