@@ -23,7 +23,7 @@ from almforge.golden.interface import Results, Status
 from almforge.problem.form import StandardForm
 
 # One instance in so many judges the stored starts, and the budget is raised at most so many times.
-_JUDGES, _LONGER = 4, 3
+_JUDGES, _LONGER = 4, 5
 _INFEASIBLE_DRAWS = 150
 # Answers this close, as a share of their range, are the same move.
 _SAME_MOVE = 0.01
@@ -113,7 +113,7 @@ def _ending_infeasible(core: Candidate, sampler: Sampler) -> Candidate:
         results = core.solve(theta)
         # The status can be right long before the move is. Nothing is spent on a solve that would not end anyway.
         astray = (np.abs(results.words - final.words) > near).any(axis=1) & ~ample.design.at_limit(final)
-        if not (astray | (results.status == Status.MAX_ITER)).any():
+        if not (astray | ((results.status == Status.MAX_ITER) & (final.status != Status.MAX_ITER))).any():
             break
         core = core.changed(budget=int(SETTINGS.budget_headroom * core.design.budget))
     return core
