@@ -52,7 +52,12 @@ def bounds_guarantee(form: StandardForm, design: ActiveSetDesign) -> Guarantee:
 
 
 def coefficients(design: ActiveSetDesign) -> list[Words]:
-    return [design.offsets, design.matrix, *(part for start in design.starts for part in vars(start).values())]
+    return [
+        design.offsets,
+        design.matrix,
+        design.relaxed_diagonal,
+        *(part for start in design.starts for part in vars(start).values()),
+    ]
 
 
 def largest_offset(design: ActiveSetDesign) -> tuple[int, Words]:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 
 from almforge.analysis.active_set.dual import Dual
+from almforge.analysis.active_set.settings import SETTINGS
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.words import TooShort
 from almforge.golden.active_set.arithmetic import SEGMENT_BITS, rough_log
@@ -22,7 +23,7 @@ from almforge.problem.form import Affine, Floats
 # One word of a bus.
 _PORT_BITS = 32
 # The share of the word that M's diagonal takes.
-_DIAGONAL = 0.98
+_DIAGONAL = 0.98 / (1 + SETTINGS.relaxation)
 # In multiples of M's diagonal, which is what a multiplier's last bit does to its row.
 _LEAST_MARGIN = 2
 # The bits that a polynomial of each further degree gains in the root's table, and those of a constant.
@@ -97,6 +98,7 @@ class Quantiser:
             rows=self._rows(),
             offsets=to_words(np.vstack(offsets).T, word),
             matrix=to_words((np.vstack(matrix) * self.multiplier_step).T, word),
+            relaxed_diagonal=to_words(self._relaxed_diagonal(), word),
             output_bounds=bounds,
             root_table=root_table(word),
             history=1,
@@ -104,6 +106,10 @@ class Quantiser:
             lanes=len(self.step),
             working_groups=1,
         )
+
+    def _relaxed_diagonal(self) -> Floats:
+        gives_way = self._dual.yields & np.isinf(self._dual.weight)
+        return self._M.diagonal() / self.step * self.multiplier_step * (1 + SETTINGS.relaxation * gives_way)
 
     def _on_inputs(self, vector: Affine, center: Floats, step: Floats) -> Floats:
         """Coefficients on the input words, and last on the constant input."""

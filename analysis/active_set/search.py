@@ -14,19 +14,15 @@ from almforge.analysis.active_set.starts import choose_starts
 from almforge.analysis.active_set.word_length import WordSearch, affordable
 from almforge.analysis.options import NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference.check import ERROR_SHARE, Proposal, check, follow
-from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.optima import Optima, is_strictly_convex
 from almforge.analysis.reference.sampling import Sampler, chains
 from almforge.analysis.reference.tuning_set import TuningSet, slow
 from almforge.golden.active_set.arithmetic import MOST_TERMS
-from almforge.golden.interface import Results, Status
+from almforge.golden.interface import Results
 from almforge.problem.form import StandardForm
 
-# One instance in so many judges the stored starts, and the budget is raised at most so many times.
-_JUDGES, _LONGER = 4, 5
-_INFEASIBLE_DRAWS = 150
-# Answers this close, as a share of their range, are the same move.
-_SAME_MOVE = 0.01
+# One instance in so many judges the stored starts.
+_JUDGES = 4
 
 
 def refusal(form: StandardForm, options: Options) -> tuple[str, str] | None:
@@ -61,7 +57,6 @@ def choose_active_set(tuning: TuningSet, sampler: Sampler, progress: Progress, r
     def finish() -> tuple[Outcome, float]:
         best = None
         for core, results in chain([first], cores):
-            core = _ending_infeasible(core, sampler) if sampler.infeasible_share else core
             core = _with_warm_start(core, tuning, loops) if tuning.options.warm else core
             progress("Checking on fresh instances, and hunting for hard ones")
             count = 2 * SETTINGS.check_work / core.work(results.iterations) * len(results.iterations)
@@ -100,23 +95,6 @@ def _with_budget(core: Candidate, hard: Optima, from_cold: int) -> Candidate:
     design, cycles = core.design, core.solve(hard.theta).cycles
     needed = max(cycles.max(), from_cold + (design.working_rows < len(design.rows)) * np.median(cycles))
     return core.changed(budget=int(SETTINGS.budget_headroom * needed))
-
-
-def _ending_infeasible(core: Candidate, sampler: Sampler) -> Candidate:
-    """With the budget in which an instance that has no solution takes a multiplier to its end, and settles."""
-    theta = draw(core.dual.form, _INFEASIBLE_DRAWS)
-    count = SETTINGS.trial_work / core.work(np.array([core.iteration_limit / 3]))
-    theta = theta[~sampler.solve_all(theta).feasible][: int(count) + 4]
-    ample = core.changed(budget=int(SETTINGS.budget_headroom**_LONGER * core.design.budget))
-    final, near = ample.solve(theta), _SAME_MOVE * np.ptp(core.design.output_bounds, axis=0)
-    for _ in range(_LONGER):
-        results = core.solve(theta)
-        # The status can be right long before the move is. Nothing is spent on a solve that would not end anyway.
-        astray = (np.abs(results.words - final.words) > near).any(axis=1) & ~ample.design.at_limit(final)
-        if not (astray | ((results.status == Status.MAX_ITER) & (final.status != Status.MAX_ITER))).any():
-            break
-        core = core.changed(budget=int(SETTINGS.budget_headroom * core.design.budget))
-    return core
 
 
 def _with_warm_start(core: Candidate, tuning: TuningSet, loops: list[Optima]) -> Candidate:

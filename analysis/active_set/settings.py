@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Settings:
-    # The multiplier box is this many times the largest sampled multiplier. Those at the edge of feasibility are larger.
-    # The box of an input or rate limit is larger still, by the second figure, so that state constraints give way first.
-    ample_box: tuple[float, float] = (8.0, 16.0)
-    # The same where the word is too short for that. It also sets aside this share of the draws, at the edge.
-    scant_box: tuple[float, float] = (4.0, 4.0)
+    # The multiplier box is this many times the largest sampled multiplier: those at the edge of feasibility are larger.
+    ample_box: float = 16.0
+    # Where no point meets all constraints, a state constraint's diagonal grows by this share. With less, the answer
+    # is hardly nearer the least violation, and takes far more steps. The other rows' boxes are this much larger.
+    relaxation: float = 1 / 32
+    priority: float = 4.0
+    # The box where the word is too short for the ample one, and the share of the draws that is then set aside.
+    scant_box: float = 4.0
     set_aside: float = 4e-4
     # The margins may use this share of the allowed error.
     margin_share: float = 0.4

@@ -12,6 +12,7 @@ from almforge.analysis.active_set.lanes import with_best_lanes
 from almforge.analysis.active_set.quantise import Quantiser, Ranges
 from almforge.analysis.active_set.settings import SETTINGS
 from almforge.analysis.options import NoDesign
+from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.feasibility import implied_limits, without_limits
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.sampling import Sampler
@@ -25,6 +26,7 @@ from almforge.golden.interface import Status
 from almforge.golden.units import encode
 
 _FEWEST, _MOST = 12, 1200
+_DRAWS_FOR_INFEASIBLE = 200
 
 
 def affordable(core: Candidate, optima: Optima) -> int:
@@ -36,7 +38,7 @@ def affordable(core: Candidate, optima: Optima) -> int:
 class _Instances:
     """Optima that a design is to solve, and what they ask of its word."""
 
-    def __init__(self, dual: Dual, optima: Optima, tuning: TuningSet, box: tuple[float, float]) -> None:
+    def __init__(self, dual: Dual, optima: Optima, tuning: TuningSet, headroom: float) -> None:
         self.optima = optima
         multipliers, conditions = np.abs(dual.multipliers(optima)) * dual.lengths, dual.conditions(optima)
         loaded, largest = np.count_nonzero(multipliers, axis=1), multipliers.max(axis=1)
@@ -50,7 +52,7 @@ class _Instances:
         self.hard = optima[np.array(list(dict.fromkeys([*leads.ravel(), *usual])))]
 
         gives_way = dual.yields & np.isinf(dual.weight)
-        headroom, priority = box[0], box[1] if gives_way.any() else 1.0
+        priority = SETTINGS.priority if gives_way.any() else 1.0
         limits, lengths = np.eye(optima.active.shape[1])[:, dual.members], np.where(dual.lengths > 0, dual.lengths, 1.0)
         effect = Effect(np.zeros((len(dual.form.P), len(lengths))), limits, lengths)
         self.ranges = Ranges(
@@ -78,6 +80,8 @@ class WordSearch:
             _Instances(dual, optima[kept], tuning, SETTINGS.scant_box),
         ]
         self.obstacle = ""
+        theta = draw(sampler.form, _DRAWS_FOR_INFEASIBLE * bool(sampler.infeasible_share))
+        self._infeasible = theta[~sampler.solve_all(theta).feasible][: len(self._choices[0].hard) // 3]
 
     def candidates(self) -> Iterator[tuple[Candidate, Optima, int]]:
         """Each with its hard instances, and their most cycles from cold on all rows.
@@ -136,5 +140,9 @@ class WordSearch:
             if (error := core.solved_errors(self._tuning.goal, hard[k : k + 1], results)[0]) > SETTINGS.error_share:
                 raise TooShort(f"a hard instance ends with {error:.2g} of the allowed error")
             cycles = max(cycles, int(results.cycles[0]))
+        # Those with no solution need the history and the cycles to find their least violation.
+        refined = float(np.mean(rounds > 1))
+        results = design.solve(encode(design, self._infeasible), observe=observe)
+        cycles = int(results.cycles[~design.at_limit(results)].max(initial=cycles))
         history = min(int(SETTINGS.history_headroom * max(ages)) + 8, design.history)
-        return core.changed(history=history), cycles, float(np.mean(rounds > 1))
+        return core.changed(history=history), cycles, refined

@@ -35,6 +35,8 @@ class CoreData:
     offsets: Words
     # What the values lose for each multiplier, a line for each. Its leading square is M.
     matrix: Words
+    # M's diagonal, with more for the rows that give way where no point meets them all.
+    relaxed_diagonal: Words
     # The outputs' constant lower and upper bounds. With run-time limits too, each output follows its two as values.
     output_bounds: Words
     root_table: Words

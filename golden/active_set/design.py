@@ -26,6 +26,7 @@ _OPERATIONS = {
     "leave": "Constraints that leave",
     "move": "Multipliers that move to an end",
     "check": "Checks",
+    "relax": "Checks",
 }
 
 

@@ -20,7 +20,7 @@ class Columns:
     free: int
     diagonal: int
     offsets: int
-    # Constants: the map from the inputs to w₀; M's diagonal, and then M; the map to the scores; the stored starts.
+    # Constants: the map to w₀, then the relaxed diagonal; M's diagonal, then M; the map to the scores; the starts.
     input_map: int
     matrix: int
     scores: int
@@ -36,7 +36,7 @@ class Columns:
         terms, count = len(core.offsets), len(core.starts)
         start_size = 1 + terms + core.working_rows
         free = core.history + 1
-        matrix = free + 3 + terms
+        matrix = free + 4 + terms
         scores = matrix + 1 + len(core.rows)
         starts = scores + terms * bool(count)
         groups = range(parts(core.matrix.shape[1], core.lanes))
@@ -48,7 +48,7 @@ class Columns:
 def contents(core: CoreData) -> Words:
     """By lane and address: what the memories hold before the first solve."""
     places = Columns.of(core)
-    columns = [*core.offsets, core.matrix.diagonal(), *core.matrix]
+    columns = [*core.offsets, core.relaxed_diagonal, core.matrix.diagonal(), *core.matrix]
     if core.starts:
         columns += list(np.transpose([start.score for start in core.starts]))
     for start in core.starts:

@@ -57,6 +57,8 @@ class Solver:
         self._birth, self._columns, self.age = np.zeros(size, dtype=np.int64), design.matrix, 0
         # It starts from given multipliers; its steps sweep every row; nothing has moved since the last check.
         self.warm, self.wide, self.checked = False, False, False
+        # A step has taken a hard row's multiplier to its end; and the solve has begun again for that.
+        self.infeasible, self.relaxed = False, False
         self.iterations, self.cycles = 1, 0
 
     def run(self) -> bool:
@@ -69,9 +71,11 @@ class Solver:
             self.check()
         while True:
             choice = self.choose()
-            if self.checked and (choice is None or self.late):
+            if self.checked and (choice is None or self.late or self.relaxed):
                 return choice is None
-            if choice is None or self.must_check:
+            if self.must_relax and not self.late:
+                self.relax()
+            elif choice is None or self.must_check:
                 self.gather()
                 self.check()
             else:
@@ -85,6 +89,10 @@ class Solver:
     @property
     def must_check(self) -> bool:
         return self.late or self.age == self.design.history
+
+    @property
+    def must_relax(self) -> bool:
+        return self.infeasible and not self.relaxed
 
     def start(self) -> None:
         """Takes up the stored active set with the best score, which is its dual function at this θ."""
@@ -117,7 +125,8 @@ class Solver:
         while blocking := self.enter(choice):
             # No partial step is taken: the state depends only on the active set and the held values.
             self.leave(blocking, holding=True)
-            if self.must_check:
+            self._note_end(blocking.row)
+            if self.must_check or self.must_relax:
                 self.cycles += self.schedule.decided - self.schedule.stored
                 return
 
@@ -139,6 +148,7 @@ class Solver:
         if to_end > to_limit:
             self.free = add_product(self.free, column, -room, self.word)
             self.state[j], self.checked = self._state_at_end(choice, upper), False
+            self._note_end(j)
             self._finish("move", self.schedule.update(False, self.wide))
         else:
             self.pivot(j, column, 1, excess, held, active)
@@ -206,13 +216,25 @@ class Solver:
         self._begin_round(matrix, matrix.diagonal())
         self._finish("check", self.schedule.check(len(loaded)))
 
+    def relax(self) -> None:
+        """Begins again from λ = 0 with a larger diagonal, which makes those rows' violations a quadratic cost.
+
+        With multipliers on the end of D, the active sets are so nearly dependent that rounding would lead in circles.
+        """
+        self.state[:], self.free = 0, self.offsets[: len(self.rows)]
+        self.relaxed, self.wide = True, True
+        self._begin_round(self.design.matrix, self.design.relaxed_diagonal)
+        self._finish("relax", self.schedule.relax())
+
     def outputs(self) -> tuple[Words, bool]:
-        """The output words after a check, and whether one of them or a hard row's multiplier is on its end."""
+        """The output words after a check, and whether one of them or a hard row's multiplier met its end."""
         design = self.design
         *limits, values = self.values[len(self.rows) :].reshape(len(design.outputs), -1).T
         words = clamp(clamp(values, *limits) if limits else values, *design.output_bounds)
         at_end = (self.state >> 1 == Kind.END) & self.rows.hard_ends()[self.state & 1, self._every]
-        return words, bool(at_end.any() or (np.abs(words) == Format(design.port_bits, 0).largest).any())
+        return words, bool(
+            self.infeasible or at_end.any() or (np.abs(words) == Format(design.port_bits, 0).largest).any()
+        )
 
     def as_checked(self) -> "Solver":
         """A copy that has been checked where it stands, for a report."""
@@ -226,6 +248,10 @@ class Solver:
         self._columns, self.diagonal, self._flip, self.age = columns, diagonal, 1, 0
         self._birth[:] = 0
 
+    def _note_end(self, j: int) -> None:
+        kind, upper = divmod(self.state[j], 2)
+        self.infeasible |= bool(kind == Kind.END and self.rows.hard_ends()[upper, j])
+
     def _state_at_end(self, choice: Choice, upper: bool) -> int:
         at_zero = choice.up != upper and self.rows.lower[choice.row] != self.rows.upper[choice.row]
         return state_of(Kind.ZERO, False) if at_zero else state_of(Kind.END, choice.up)
@@ -234,7 +260,7 @@ class Solver:
         return max(-self.word.largest, min(int(number), self.word.largest))
 
     def _finish(self, operation: str, cycles: int) -> None:
-        self.iterations += operation not in ("start", "check")
+        self.iterations += operation in ("enter", "leave", "move")
         self.cycles += cycles
         if self._observe:
             self._observe(operation, self)

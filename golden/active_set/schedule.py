@@ -129,6 +129,9 @@ class Schedule:
     def check(self, loaded: int) -> int:
         return self.all_groups * (loaded + 2) - 1 + self.decided
 
+    def relax(self) -> int:
+        return 1 + self.check(0)
+
     def column(self, terms: int, entering: bool, wide: bool) -> int:
         """Gather the scalars, the pivot and the free value; sum the column; scale it; and await the ratio test."""
         end = max(terms + 2, SCALAR_LATENCY) + self.swept(wide) * (terms + 1) - 1
@@ -148,4 +151,4 @@ class Schedule:
         step = sum(self.column(history, entering, wide=True) for entering in (True, False)) + self.update(
             False, wide=True
         )
-        return max(budget + step, first) + self.scan(rows, wide=True) + self.check(rows)
+        return max(budget + max(step, self.relax()), first) + self.scan(rows, wide=True) + self.check(rows)

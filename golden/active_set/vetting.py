@@ -35,6 +35,7 @@ def require_consistent(core: CoreData) -> None:
         raise ValueError("root_table must keep every root from 0 to 2")
     _shaped("offsets", core.offsets, terms, values)
     _shaped("matrix", core.matrix, size, values)
+    _shaped("relaxed_diagonal", core.relaxed_diagonal, size)
     for name, column in vars(rows).items():
         _shaped(f"rows.{name}", column, size)
     _shaped("output_bounds", core.output_bounds, 2, outputs)

@@ -111,6 +111,7 @@ class _Builder:
             pivot.up.eq(slots("up", GATHERED - 1)),
             decoder.word.eq(word),
             self.sequencer.pivots.eq(pivot.pivots),
+            self.sequencer.ends_hard.eq(pivot.ends_hard),
         ]
         for name in ("multiplier", "root", "length", "held", "room", "pivots", "next_state"):
             m.d.comb += getattr(decoder, name).eq(getattr(pivot, name))
@@ -187,7 +188,7 @@ class _Builder:
             supervisor.busy.eq(sequencer.busy),
             supervisor.broken.eq(sequencer.found),
             supervisor.stepped.eq(sequencer.stepped),
-            supervisor.saturated.eq(flagged),
+            supervisor.saturated.eq(flagged | sequencer.at.infeasible),
             supervisor.out_of_range.eq(self.input_port.out_of_range),
             port.words[0].eq(answer),
             port.write.eq(supervisor.write),

@@ -70,7 +70,14 @@ class Decoder(wiring.Component):
         second_term, u = at.term == 1, gated(self.pivots, newest)
         column = _one_of(
             (at.score | at.offsets | at.start, at.place),
-            (at.check, Mux(first_term, columns.matrix, Mux(second_term, columns.offsets, listed_column))),
+            (
+                at.check,
+                Mux(
+                    first_term,
+                    Mux(at.relaxing, columns.matrix - 1, columns.matrix),
+                    Mux(second_term, columns.offsets, listed_column),
+                ),
+            ),
             (at.history, at.term),
             (at.column & ~at.last_term, Mux(first_term, source, at.term)),
             (at.pivot | update[0], columns.diagonal),
@@ -123,7 +130,7 @@ class Decoder(wiring.Component):
             "renew": _one_of(
                 (at.offsets & at.last_term & ~at.warm, Renew.CLEAR),
                 (at.start & first_term, Renew.LOAD),
-                (at.check & first_term, Renew.HOLD),
+                (at.check & first_term, Mux(at.relaxing, Renew.CLEAR, Renew.HOLD)),
             ),
             "working": at.group < schedule.working_groups,
             "history": at.history,

@@ -33,7 +33,7 @@ class PivotUnit(wiring.Component):
                 "word": In(word),
                 **{name: In(1) for name in ("up", "is_pivot", "is_free", "is_multiplier")},
                 **{name: Out(word) for name in ("multiplier", "root", "length", "held", "room")},
-                **{name: Out(1) for name in ("at_hard_end", "fine", "pivots")},
+                **{name: Out(1) for name in ("at_hard_end", "fine", "pivots", "ends_hard")},
                 # The key that a blocking row must pass, and the state that the row will take.
                 "threshold": Out(LOG_BITS + 1),
                 "next_state": Out(STATE_BITS),
@@ -83,6 +83,8 @@ class PivotUnit(wiring.Component):
         excess = saturated(m, taken(self.word - register(m, Mux(active, stop, limit), "target"), "excess"), bits)[0]
         m.d.comb += self.room.eq(saturated(m, taken(register(m, stop, "end") - base, "room"), bits)[0])
         m.d.comb += self.held.eq(taken(base, "taken_base"))
+        hard = Mux(self.up, found["hard_above"], found["hard_below"]) & at_end.any()
+        m.d.sync += self.ends_hard.eq(taken(register(m, hard, "hard"), "is_hard") & (self.next_state[1:] == Kind.END))
         states = taken(register(m, Cat(active, upper, at_end), "next_states"), "states")
 
         m.submodules.root = root = InverseRoot(

@@ -67,7 +67,8 @@ def position_layout(design: ActiveSetDesign) -> data.StructLayout:
             "age": slot["age"].shape,
             "count": address_bits(len(design.rows) + 2),
             "source": slot["address"].shape,
-            "warm": 1,
+            # The solve began warm; a hard multiplier has reached its end; this check begins the solve again for that.
+            **dict.fromkeys(("warm", "infeasible", "relaxing"), 1),
         }
     )
 
@@ -84,7 +85,10 @@ class Sequencer(wiring.Component):
         self._design = design
         super().__init__(
             {
-                **{name: In(1) for name in ("arrived", "warm", "late", "finish", "restart", "found", "pivots")},
+                **{
+                    name: In(1)
+                    for name in ("arrived", "warm", "late", "finish", "restart", "found", "pivots", "ends_hard")
+                },
                 **{name: In(1) for name in ("scored", "chosen", "tested")},
                 "best": In(row_layout(design)),
                 "loaded": In(design.lanes),
@@ -192,17 +196,31 @@ class _Builder:
         checked, full = Signal(name="checked"), Signal(name="full")
         m.d.sync += full.eq(at["age"] == self.design.history)
         with m.If(self.during(Phase.START, Phase.CHECK, Phase.UPDATE)):
-            m.d.sync += checked.eq(phase[Phase.CHECK])
+            m.d.sync += checked.eq(phase[Phase.CHECK] & ~at["relaxing"])
         with m.If(self.during(Phase.START, Phase.CHECK)):
             source = Mux(phase[Phase.START], self.start_column + 2 + self.schedule.inputs, self.columns.matrix + 1)
             m.d.sync += [at["age"].eq(0), at["source"].eq(source), self.holding.eq(0)]
 
-        must_check = ports.late | full
+        relaxed, must_relax = Signal(name="relaxed"), Signal(name="must_relax")
+        relaxes = named(m, ports.chosen & must_relax & ~ports.late, "relaxes")
+        self.move(Phase.CHOOSE, relaxes, Phase.BEFORE_CHECK)
+        m.d.sync += must_relax.eq(at["infeasible"] & ~relaxed)
+        # A row that leaves only because a start put its multiplier too far out shows nothing.
+        with m.If(ports.stepped & ports.ends_hard & (self.holding | ~ports.pivots)):
+            m.d.sync += at["infeasible"].eq(1)
+        with m.If(phase[Phase.CHOOSE]):
+            m.d.sync += at["relaxing"].eq(relaxes)
+            with m.If(relaxes):
+                m.d.sync += [relaxed.eq(1), self.wide.eq(1), at["count"].eq(0)]
+        with m.If(ports.restart):
+            m.d.sync += [relaxed.eq(0), at["infeasible"].eq(0)]
+
+        must_check = ports.late | full | must_relax | (checked & relaxed)
         written = self.since(phase[Phase.UPDATE], self.schedule.stored, "written")
         self.resumes = named(m, self.holding & written & ~must_check, "resumes")
         steps = named(m, ports.found & ~must_check, "steps")
         self.move(Phase.CHOOSE, self.resumes | (ports.chosen & steps), Phase.HISTORY)
-        self.move(Phase.CHOOSE, ports.chosen & ~steps & ~checked, Phase.SCAN)
+        self.move(Phase.CHOOSE, ports.chosen & ~steps & ~checked & ~relaxes, Phase.SCAN)
         self.move(Phase.CHOOSE, ports.chosen & ~steps & checked, Phase.OUTPUT)
         m.d.comb += ports.busy.eq(~(phase[Phase.CHOOSE] & ports.chosen & ~steps & checked))
         if self.schedule.groups > self.schedule.working_groups:

@@ -64,6 +64,7 @@ def random_design(
         rows=Rows(*(column[order] for column in columns)),
         offsets=words(offsets if inputs else np.vstack([0 * offsets, offsets])),
         matrix=words(C[order] @ np.hstack([C[order].T, response])),
+        relaxed_diagonal=words((C[order] ** 2).sum(axis=1) * 1.03),
         output_bounds=bounds,
         root_table=root_table(word),
         **{"history": 12, "budget": 1 << 12, "lanes": 3}

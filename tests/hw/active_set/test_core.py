@@ -19,7 +19,17 @@ from almforge.sim.cosim import cosimulate
 SHAPES = {
     "stored starts": (
         {"bits": 35, "rows": 8, "lanes": 3, "working_groups": 2, "starts": 5, "moving": True, "warm": "multipliers"},
-        {"start", "wide", "blocked", "move", "equality", "soft row at its weight", "solved", "multiplier_limit"},
+        {
+            "start",
+            "wide",
+            "blocked",
+            "move",
+            "relax",
+            "equality",
+            "soft row at its weight",
+            "solved",
+            "multiplier_limit",
+        },
     ),
     "one lane in logic": (
         {"bits": 16, "lanes": 1, "inputs": 66, "gain": 2, "history": 3, "steps": 8, "in_logic": True},
