@@ -79,7 +79,8 @@ def test_the_root_is_within_a_few_last_bits_of_its_table_and_fits_the_word(word)
 
 def test_a_long_sum_of_full_words_is_exact_where_floats_would_lose_its_high_bits():
     word, rng = Format(LONGEST_WORD, 40), np.random.default_rng(0)
-    scalars, columns = (rng.integers(word.largest // 8 * 7, word.largest, shape) for shape in (1000, (1000, 400)))
-    order = rng.permutation(len(scalars))
-    scalars, columns = np.append(scalars, -scalars[order]), np.vstack([columns, columns[order]])
+    # Equal terms round the same way each time, and those that cancel them round another.
+    large, step = 3 * rng.integers(word.largest // 4, word.largest // 3, 2)
+    scalars = np.repeat([large, -large // 3], [MOST_TERMS // 4, 3 * MOST_TERMS // 4])
+    columns = np.tile(step + 999_983 * rng.integers(-(1 << 25), 0, 50), (MOST_TERMS, 1))
     assert not arithmetic.mac(scalars, columns, word).any()
