@@ -16,6 +16,7 @@ from almforge.hw.active_set.sequencer import Sequencer
 from almforge.hw.active_set.slots import Slots, gated
 from almforge.hw.active_set.supervisor import Supervisor
 from almforge.hw.lib.arithmetic import BoxClamp
+from almforge.hw.lib.names import LANE
 from almforge.hw.lib.registers import Line, Ram, any_of, read_only, register, replica
 from almforge.hw.lib.streams import InputPort, OutputPort
 from almforge.hw.ports import core_ports
@@ -91,7 +92,7 @@ class _Builder:
             }
             copies |= {"target": replica(m, target, "target"), "scalar": replica(m, self.decoder.scalar, "scalar")}
             for index, lane in enumerate(lanes, start=number * FAN_IN):
-                m.submodules[f"lane{index}"] = lane
+                m.submodules[f"{LANE}{index}"] = lane
                 m.d.comb += [getattr(lane, name).eq(copy) for name, copy in copies.items()]
 
     def gather(self) -> Value:
@@ -110,6 +111,7 @@ class _Builder:
             pivot.up.eq(slots("up", GATHERED - 1)),
             decoder.word.eq(word),
             self.sequencer.pivots.eq(pivot.pivots),
+            self.sequencer.ends_hard.eq(pivot.ends_hard),
         ]
         for name in ("multiplier", "root", "length", "held", "room", "pivots", "next_state"):
             m.d.comb += getattr(decoder, name).eq(getattr(pivot, name))
@@ -186,7 +188,7 @@ class _Builder:
             supervisor.busy.eq(sequencer.busy),
             supervisor.broken.eq(sequencer.found),
             supervisor.stepped.eq(sequencer.stepped),
-            supervisor.saturated.eq(flagged),
+            supervisor.saturated.eq(flagged | sequencer.at.infeasible),
             supervisor.out_of_range.eq(self.input_port.out_of_range),
             port.words[0].eq(answer),
             port.write.eq(supervisor.write),

@@ -33,7 +33,7 @@ class PivotUnit(wiring.Component):
                 "word": In(word),
                 **{name: In(1) for name in ("up", "is_pivot", "is_free", "is_multiplier")},
                 **{name: Out(word) for name in ("multiplier", "root", "length", "held", "room")},
-                **{name: Out(1) for name in ("at_hard_end", "fine", "pivots")},
+                **{name: Out(1) for name in ("at_hard_end", "fine", "pivots", "ends_hard")},
                 # The key that a blocking row must pass, and the state that the row will take.
                 "threshold": Out(LOG_BITS + 1),
                 "next_state": Out(STATE_BITS),
@@ -44,7 +44,8 @@ class PivotUnit(wiring.Component):
         m = Module()
         design, rows, bits = self._design, self._design.rows, self._design.word.bits
         row, shape = Line(m, self.row, 1, "row"), signed(bits)
-        columns = {name: getattr(rows, name) for name in ("lower", "upper", "least", "most", "hard")}
+        columns = {name: getattr(rows, name) for name in ("lower", "upper", "least", "most")}
+        columns |= dict(zip(("hard_below", "hard_above"), rows.hard_ends(), strict=True))
         found = constants(m, "rows", columns | {"equal": rows.lower == rows.upper}, row[GATHERED - 1 - READ_LATENCY])
         write = register(m, self.is_multiplier, "write")
         multipliers = Ram(m, "multipliers", len(rows), write=write, address=row[GATHERED + 1], data=self.multiplier)
@@ -66,7 +67,10 @@ class PivotUnit(wiring.Component):
             clamp.lower.eq(register(m, Mux(active, low, held), "least")),
             clamp.upper.eq(register(m, Mux(active, high, held), "most")),
             self.multiplier.eq(clamp.point),
-            self.at_hard_end.eq(Line(m, (kind == Kind.END) & found["hard"], 0, "at_hard_end")[2] & write),
+            self.at_hard_end.eq(
+                Line(m, (kind == Kind.END) & Mux(upper, found["hard_above"], found["hard_below"]), 0, "at_hard_end")[2]
+                & write
+            ),
         ]
 
         def taken(value: Value, name: str) -> Signal:
@@ -79,13 +83,15 @@ class PivotUnit(wiring.Component):
         excess = saturated(m, taken(self.word - register(m, Mux(active, stop, limit), "target"), "excess"), bits)[0]
         m.d.comb += self.room.eq(saturated(m, taken(register(m, stop, "end") - base, "room"), bits)[0])
         m.d.comb += self.held.eq(taken(base, "taken_base"))
+        hard = Mux(self.up, found["hard_above"], found["hard_below"]) & at_end.any()
+        m.d.sync += self.ends_hard.eq(taken(register(m, hard, "hard"), "is_hard") & (self.next_state[1:] == Kind.END))
         states = taken(register(m, Cat(active, upper, at_end), "next_states"), "states")
 
         m.submodules.root = root = InverseRoot(
             word=design.word, table=design.root_table, dsp_bits=design.dsp_bits, in_logic=design.in_logic
         )
         m.d.comb += [
-            root.pivot.eq(self.word),
+            root.entry.eq(self.word),
             root.take.eq(self.is_pivot),
             self.root.eq(root.root),
             self.fine.eq(root.fine),

@@ -93,10 +93,10 @@ def test_fresh_instances_meet_the_tolerance(name):
     assert_meets_tolerance(core, problem, thetas, core.solve_many(thetas))
 
 
-def test_a_warm_start_saves_iterations_in_a_closed_loop():
+def test_a_warm_start_saves_admm_iterations_in_a_closed_loop():
     # The reference lies beyond a wall. With no limit active, a cold start takes one iteration too.
     problem = almforge.MPC(**CART, x_min=[-1.5, -2], x_max=[1.5, 2], soft=5, x_ref=[1.9, 0])
-    core, states = almforge.design(problem, warm=True, cache=False), [np.array([0.5, 0.0])]
+    core, states = almforge.design(problem, method="admm", warm=True, cache=False), [np.array([0.5, 0.0])]
     for _ in range(39):
         states.append(CART["A"] @ states[-1] + CART["B"] @ core.solve(x0=states[-1]).x)
     warm, cold = (core.solve_many(states, warm=start) for start in (True, False))

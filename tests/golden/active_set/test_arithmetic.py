@@ -75,3 +75,12 @@ def test_the_root_is_within_a_few_last_bits_of_its_table_and_fits_the_word(word)
         assert 0 < root <= word.largest
         assert abs(root - true) <= 1 + 10 * true / 2 ** arithmetic.root_bits(table), size
     assert arithmetic.root_bits(table) >= min(word.fraction, 50)
+
+
+def test_a_long_sum_of_full_words_is_exact_where_floats_would_lose_its_high_bits():
+    word, rng = Format(LONGEST_WORD, 40), np.random.default_rng(0)
+    # Equal terms round the same way each time, and those that cancel them round another.
+    large, step = 3 * rng.integers(word.largest // 4, word.largest // 3, 2)
+    scalars = np.repeat([large, -large // 3], [MOST_TERMS // 4, 3 * MOST_TERMS // 4])
+    columns = np.tile(step + 999_983 * rng.integers(-(1 << 25), 0, 50), (MOST_TERMS, 1))
+    assert not arithmetic.mac(scalars, columns, word).any()
