@@ -60,7 +60,13 @@ def choose_active_set(tuning: TuningSet, sampler: Sampler, progress: Progress, r
             core = _with_warm_start(core, tuning, loops) if tuning.options.warm else core
             progress("Checking on fresh instances, and hunting for hard ones")
             count = 2 * SETTINGS.check_work / core.work(results.iterations) * len(results.iterations)
-            seen = check(core, replace(tuning, drawn=min(tuning.drawn, int(count))), sampler)
+            fewer, before = replace(tuning, drawn=min(tuning.drawn, int(count))), sampler.fork()
+            seen = check(core, fewer, sampler)
+            if seen.solved_share < 1 and core.design.relaxes:
+                # The same draws again show whether any was given up too soon.
+                patient = core.changed(relaxes=False)
+                again = check(patient, fewer, before)
+                core, seen = (patient, again) if again.solved_share > seen.solved_share else (core, seen)
             words.obstacle = f"with {core.design.word.bits}-bit words, fresh instances come out wrong"
             if seen.worst_error <= ERROR_SHARE and (best is None or seen.solved_share > best[1].solved_share):
                 best = core, seen

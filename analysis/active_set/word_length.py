@@ -135,13 +135,15 @@ class WordSearch:
         design = replace(core.design, working_groups=core.design.schedule.groups)
         for k, words in enumerate(encode(design, hard.theta)):
             results = design.solve(words[None], observe=observe)
+            if results.status[0] == Status.MULTIPLIER_LIMIT and design.relaxes:
+                return self._trial(core.changed(relaxes=False), hard)
             if results.status[0] != Status.SOLVED:
                 raise TooShort("rounding keeps a hard instance from passing the check")
             if (error := core.solved_errors(self._tuning.goal, hard[k : k + 1], results)[0]) > SETTINGS.error_share:
                 raise TooShort(f"a hard instance ends with {error:.2g} of the allowed error")
             cycles = max(cycles, int(results.cycles[0]))
-        # Those with no solution need the history and the cycles to find their least violation.
         refined = float(np.mean(rounds > 1))
+        # Those with no solution need the history and the cycles to find their least violation.
         results = design.solve(encode(design, self._infeasible), observe=observe)
         cycles = int(results.cycles[~design.at_limit(results)].max(initial=cycles))
         history = min(int(SETTINGS.history_headroom * max(ages)) + 8, design.history)

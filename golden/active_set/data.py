@@ -50,6 +50,9 @@ class CoreData:
     # For the smallest budgets: a lane takes one DSP block, the pivot unit none, and logic the rest.
     in_logic: bool = False
     starts: tuple[Start, ...] = ()
+    # Whether a step that takes a hard multiplier to its end shows that there is no feasible point. Where rows are
+    # nearly parallel, a feasible solve can pass that way too.
+    relaxes: bool = True
     # What `in_warm` does. A stored start is often nearer than the last solve's multipliers, and then it does nothing.
     warm: Literal["nothing", "multipliers"] | None = None
 

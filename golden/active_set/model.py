@@ -250,7 +250,7 @@ class Solver:
 
     def _note_end(self, j: int) -> None:
         kind, upper = divmod(self.state[j], 2)
-        self.infeasible |= bool(kind == Kind.END and self.rows.hard_ends()[upper, j])
+        self.infeasible |= self.design.relaxes and bool(kind == Kind.END and self.rows.hard_ends()[upper, j])
 
     def _state_at_end(self, choice: Choice, upper: bool) -> int:
         at_zero = choice.up != upper and self.rows.lower[choice.row] != self.rows.upper[choice.row]

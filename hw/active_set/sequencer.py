@@ -206,8 +206,9 @@ class _Builder:
         self.move(Phase.CHOOSE, relaxes, Phase.BEFORE_CHECK)
         m.d.sync += must_relax.eq(at["infeasible"] & ~relaxed)
         # A row that leaves only because a start put its multiplier too far out shows nothing.
-        with m.If(ports.stepped & ports.ends_hard & (self.holding | ~ports.pivots)):
-            m.d.sync += at["infeasible"].eq(1)
+        if self.design.relaxes:
+            with m.If(ports.stepped & ports.ends_hard & (self.holding | ~ports.pivots)):
+                m.d.sync += at["infeasible"].eq(1)
         with m.If(phase[Phase.CHOOSE]):
             m.d.sync += at["relaxing"].eq(relaxes)
             with m.If(relaxes):
