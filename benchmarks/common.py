@@ -114,7 +114,9 @@ def built(core: almforge.Core, name: str, *, route: bool = True) -> dict[str, An
     """
     folder = BUILD / name
     verilog, report = folder / f"{identifier(core._design.name)}.v", folder / "report.json"
-    if report.exists() and verilog.exists() and core_verilog(core._design) in verilog.read_text():
+    # The header names the design's ID, which changes with anything that design.json stores.
+    circuit = core_verilog(core._design).partition("\n\n")[2]
+    if report.exists() and verilog.exists() and circuit in verilog.read_text():
         return dict(json.loads(report.read_text()))
     return core.build(folder).report if route else {}
 

@@ -20,6 +20,7 @@ from almforge.analysis.reference import check as checking
 from almforge.analysis.reference.optima import well_scaled
 from almforge.analysis.reference.sampling import Sampler
 from almforge.analysis.reference.tolerance import make_goal
+from almforge.analysis.reference.tuning_set import slow
 from almforge.golden.first_order.elements import interpolate
 from almforge.golden.formats import Format
 from almforge.problem.curves import LOGISTIC, NEG_LOG
@@ -133,7 +134,9 @@ def test_the_check_rejects_a_design_that_stops_too_early(monkeypatch):
 
     monkeypatch.setattr(search, "check", hasty)
     with pytest.raises(almforge.NoDesign, match="wrong"):
-        almforge.design(almforge.MPC(**CART, outputs="all"), cache=False)
+        almforge.design(almforge.MPC(**CART, outputs="all"), method="admm", cache=False)
+    # Left to choose, the search falls back on another method.
+    assert almforge.design(almforge.MPC(**CART, outputs="all"), cache=False).report()["core"]["method"] == "active-set"
 
 
 @pytest.mark.parametrize("penalty", [0.1, 1, 10])
@@ -201,8 +204,8 @@ def test_a_method_that_cannot_serve_is_bad_input(problem, options, message):
 def test_the_search_gives_up_only_to_a_rival_that_is_plainly_faster(monkeypatch):
     steps = []
     tuning, sampler = sample(almforge.MPC(**CART, **WALLS)._form, Options(), steps.append)
-    cycles = search.choose_fast(tuning, sampler.fork(), steps.append, np.inf)[1]
-    assert search.choose_fast(tuning, sampler.fork(), steps.append, 1.1 * cycles)[1] == cycles
+    cycles = slow(search.choose_fast(tuning, sampler.fork(), steps.append, np.inf).cycles)
+    assert slow(search.choose_fast(tuning, sampler.fork(), steps.append, 1.1 * cycles).cycles) == cycles
 
     for stage in ("tuning._balance_rows", "tuning.refine", "search.finish"):
         monkeypatch.setattr(f"almforge.analysis.first_order.fast.{stage}", lambda *_: pytest.fail("it went on"))

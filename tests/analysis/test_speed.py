@@ -31,7 +31,8 @@ def in_a_thin_slab(**more):
 def test_a_screened_constraint_refuses_the_instances_that_need_it(monkeypatch):
     monkeypatch.setattr("almforge.analysis.reference.sampling.draw", lambda form, count, seed: _even(form, count, seed))
     problem, corner = in_a_thin_slab(), np.ones(12)
-    core = almforge.design(problem, cache=False)
+    assert almforge.design(problem, cache=False).solve(t=corner).solved
+    core = almforge.design(problem, method="admm", cache=False)
     assert core.report()["method"]["watched_rows"] == 1
     assert any("row 0" in note and "all_rows" in note for note in core.report()["notes"])
 
@@ -41,7 +42,7 @@ def test_a_screened_constraint_refuses_the_instances_that_need_it(monkeypatch):
         assert not solution.solved or solution.x == pytest.approx(solve_form(problem._form, theta)[0], abs=1e-3)
     assert [solutions[k].status for k in (0, -2, -1)] == ["multiplier_limit", "solved", "solved"]
 
-    whole = almforge.design(problem, all_rows=True, cache=False)
+    whole = almforge.design(problem, method="admm", all_rows=True, cache=False)
     assert "watched_rows" not in whole.report()["method"]
     assert whole.solve(t=corner).solved
 
@@ -55,7 +56,7 @@ def test_a_state_that_breaks_only_screened_constraints_is_not_solved(warm):
     # Near the wall the controller brakes as hard as it can anyway, so the wall is either idle or out of reach.
     plant = CART | {"Q": [100, 1], "R": 0.01, "u_min": -0.3, "u_max": 0.3, "x0_min": [-2, 0], "x0_max": [2, 0.5]}
     problem = almforge.MPC(**plant, x_min=[-9, -np.inf], x_max=[2, np.inf])
-    core = almforge.design(problem, warm=warm, cache=False)
+    core = almforge.design(problem, method="admm", warm=warm, cache=False)
     assert core.report()["method"]["watched_rows"] >= 2
     states = [[position, 0.4] for position in np.linspace(1.5, 2, 26)]
     feasible = [solve_form(problem._form, np.array(state))[0] is not None for state in states]
@@ -66,7 +67,9 @@ def test_a_state_that_breaks_only_screened_constraints_is_not_solved(warm):
 def test_a_row_that_no_move_reaches_can_be_screened():
     # The first position follows from x0 alone.
     walls = {"x_min": [-1, -5], "x_max": [1, 5], "x0_min": -1, "x0_max": 1, "u_min": -0.5, "u_max": 0.5}
-    core = almforge.design(almforge.MPC([[1, 0.1], [0, 1]], [[0], [0.1]], Q=1, R=0.1, horizon=3, **walls), cache=False)
+    core = almforge.design(
+        almforge.MPC([[1, 0.1], [0, 1]], [[0], [0.1]], Q=1, R=0.1, horizon=3, **walls), method="admm", cache=False
+    )
     assert core.report()["method"]["watched_rows"]
     assert [one.solved for one in core.solve_many([[0.5, 0.1], [1, 1e-3], [0.95, 0.501]])] == [True, False, False]
 

@@ -380,7 +380,7 @@ def test_the_scripts_write_the_committed_data(tmp_path, examples):
     )
     subprocess.run([sys.executable, "-c", code, tmp_path], cwd=examples / "scripts", check=True)
     made = [path.relative_to(tmp_path) for path in tmp_path.rglob("*.csv")]
-    assert len(made) == 12 + len(list((examples / "data").iterdir()))
+    assert len(made) == 15 + len(list((examples / "data").iterdir()))
     for path in made:
         fresh, kept = (
             np.loadtxt(folder / path, delimiter=",", skiprows=2 - len(path.parts)) for folder in (tmp_path, examples)
