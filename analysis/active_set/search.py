@@ -11,7 +11,7 @@ from almforge.analysis.active_set.claims import describe
 from almforge.analysis.active_set.lanes import fits, start_counts
 from almforge.analysis.active_set.settings import SETTINGS
 from almforge.analysis.active_set.starts import choose_starts
-from almforge.analysis.active_set.word_length import WordSearch, affordable
+from almforge.analysis.active_set.word_length import Trial, WordSearch, affordable
 from almforge.analysis.options import NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference.check import ERROR_SHARE, Proposal, check, follow
 from almforge.analysis.reference.optima import Optima, is_strictly_convex
@@ -44,10 +44,10 @@ def choose_active_set(tuning: TuningSet, sampler: Sampler, progress: Progress, r
     words = WordSearch(tuning, sampler, loops)
 
     def shaped() -> Iterator[tuple[Candidate, Results]]:
-        for core, hard, slowest in words.candidates():
+        for trial in words.candidates():
             progress("Choosing stored starts and the limit")
-            started, results = _with_starts(core, words.optima, tuning.options, sampler.single)
-            yield _with_budget(started, hard, slowest), results
+            started, results = _with_starts(trial.core, words.optima, tuning.options, sampler.single)
+            yield _with_budget(started, trial), results
 
     cores = shaped()
     first = next(cores, None)
@@ -96,10 +96,11 @@ def _with_starts(core: Candidate, optima: Optima, options: Options, single: bool
     return min(tried, key=lambda pair: slow(pair[1].cycles) ** 4 * np.quantile(pair[1].cycles, 0.95))
 
 
-def _with_budget(core: Candidate, hard: Optima, from_cold: int) -> Candidate:
-    """Room for a slow solve that must then begin again on all rows, which takes `from_cold` cycles."""
-    design, cycles = core.design, core.solve(hard.theta).cycles
-    needed = max(cycles.max(), from_cold + (design.working_rows < len(design.rows)) * np.median(cycles))
+def _with_budget(core: Candidate, trial: Trial) -> Candidate:
+    """Room for a slow solve that must then begin again on all rows, and some more for an infeasible one."""
+    design, cycles = core.design, core.solve(trial.hard.theta).cycles
+    needed = max(cycles.max(), trial.cycles + (design.working_rows < len(design.rows)) * np.median(cycles))
+    needed = np.clip(trial.infeasible_cycles, needed, SETTINGS.infeasible_budget * needed)
     return core.changed(budget=int(SETTINGS.budget_headroom * needed))
 
 

@@ -30,6 +30,8 @@ class Settings:
     # The history, and the budget of cycles, are this many times what the hard instances need.
     history_headroom: float = 1.5
     budget_headroom: float = 1.3
+    # Infeasible instances may lengthen the budget this many times. Their first move settles long before their last step.
+    infeasible_budget: float = 1.25
     # Stored starts are chosen from among this many active sets.
     start_candidates: int = 800
     # The fit of their scores. Regions of active sets have sharp edges, so it is only lightly damped.

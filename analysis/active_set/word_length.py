@@ -1,8 +1,8 @@
 """The search for the word: the shortest that solves the hardest sampled instances, with the lanes that it affords."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from operator import itemgetter
+from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -33,6 +33,19 @@ def affordable(core: Candidate, optima: Optima) -> int:
     """How many solves like these one trial can pay for."""
     steps = 1 + 2 * np.count_nonzero(core.dual.multipliers(optima), axis=1).mean()
     return int(np.clip(SETTINGS.trial_work / step_work(len(core.dual.C)) / steps, _FEWEST, _MOST))
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A core with the history that it needs, and what it did on its hard instances, from cold on all rows."""
+
+    core: Candidate
+    hard: Optima
+    # The slowest solve of those, and of some infeasible instances.
+    cycles: int
+    infeasible_cycles: int
+    # The share that took a second round.
+    refined: float
 
 
 class _Instances:
@@ -83,25 +96,21 @@ class WordSearch:
         theta = draw(sampler.form, _DRAWS_FOR_INFEASIBLE * bool(sampler.infeasible_share))
         self._infeasible = theta[~sampler.solve_all(theta).feasible][: len(self._choices[0].hard) // 3]
 
-    def candidates(self) -> Iterator[tuple[Candidate, Optima, int]]:
-        """Each with its hard instances, and their most cycles from cold on all rows.
-
-        A word that often needs a second round waits to be compared with the next.
-        """
-        passed: list[tuple[Candidate, Optima, int]] = []
+    def candidates(self) -> Iterator[Trial]:
+        """A word that often needs a second round waits to be compared with the next."""
+        passed: list[Trial] = []
         for bits in self._lengths():
             for instances in self._choices:
                 try:
-                    core, cycles, refined = self._trial(self._core(bits, instances), instances.hard)
+                    passed.append(self._trial(self._core(bits, instances), instances.hard))
                 except TooShort as error:
                     self.obstacle = f"with {bits}-bit words, {error}"
                     continue
-                passed.append((core, instances.hard, cycles))
-                if refined <= SETTINGS.refined_share:
-                    yield from sorted(passed, key=itemgetter(2))
+                if passed[-1].refined <= SETTINGS.refined_share:
+                    yield from sorted(passed, key=attrgetter("cycles"))
                     passed = []
                 break
-        yield from sorted(passed, key=itemgetter(2))
+        yield from sorted(passed, key=attrgetter("cycles"))
 
     def _lengths(self) -> list[int]:
         """Those that fill two and three DSP blocks a side, and one between."""
@@ -121,11 +130,8 @@ class WordSearch:
         step = design.schedule.column(history // 2, entering=True, wide=True) + design.schedule.update(False, wide=True)
         return Candidate(dual, replace(design, budget=(8 * steps + history) * step), quantiser.multiplier_step)
 
-    def _trial(self, core: Candidate, hard: Optima) -> tuple[Candidate, int, float]:
-        """The core with the history that it needs, its slowest solve, and the share that took a second round.
-
-        Raises TooShort at the first instance that fails, since those take the longest.
-        """
+    def _trial(self, core: Candidate, hard: Optima) -> Trial:
+        """Raises TooShort at the first instance that fails, since those take the longest."""
         ages, rounds, cycles = [0], np.zeros(len(hard)), 0
 
         def observe(operation: str, solver: Solver) -> None:
@@ -145,6 +151,6 @@ class WordSearch:
         refined = float(np.mean(rounds > 1))
         # Those with no solution need the history and the cycles to find their least violation.
         results = design.solve(encode(design, self._infeasible), observe=observe)
-        cycles = int(results.cycles[~design.at_limit(results)].max(initial=cycles))
+        infeasible = int(results.cycles[~design.at_limit(results)].max(initial=0))
         history = min(int(SETTINGS.history_headroom * max(ages)) + 8, design.history)
-        return core.changed(history=history), cycles, refined
+        return Trial(core.changed(history=history), hard, cycles, infeasible, refined)
