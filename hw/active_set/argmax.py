@@ -55,7 +55,8 @@ def _largest(m: Module, offers: Sequence[Value]) -> Value:
     """All pairs are compared side by side."""
     beats: list[list[Value]] = [[] for _ in offers]
     for first, second in combinations(range(len(offers)), 2):
-        later = named(m, offers[second][:KEY_BITS] > offers[first][:KEY_BITS], "later")
+        # A difference takes a carry chain. Synthesis would make so short a comparison of LUTs, five deep.
+        later = named(m, offers[first][:KEY_BITS] - offers[second][:KEY_BITS], "difference")[-1]
         beats[first].append(~later)
         beats[second].append(later)
     return any_of(gated(Cat(wins).all(), offer) for wins, offer in zip(beats, offers, strict=True))
