@@ -12,6 +12,8 @@ from almforge.problem.form import Floats
 
 ALWAYS = "nothing: it holds for every input word"
 BOUNDS = "Output words pass their bounds by at most this, whatever the status"
+CYCLES = "Every solve ends within this many cycles"
+SOLVED_SHARE = "This share of feasible instances ends solved"
 TOLERANCE = "Each variable of a solved result is within this share of its scale from the optimum"
 DISTANCE = "No variable of a solved result is further than this from the optimum, in its own units"
 OBJECTIVE = "A solved result's objective is within this of the optimum"
@@ -22,7 +24,7 @@ def structural_claims(accumulator_bits: int, cycles: int, bounds: Guarantee) -> 
     """Those that hold whatever the status."""
     return [
         Guarantee("No signal overflows; the bound is the accumulator's bits", accumulator_bits, "proved", ALWAYS),
-        Guarantee("Every solve ends within this many cycles", cycles, "proved", "no stalls on the two streams"),
+        Guarantee(CYCLES, cycles, "proved", "no stalls on the two streams"),
         bounds,
     ]
 
@@ -39,7 +41,7 @@ def with_sampled_claims(outcome: Outcome, seen: Validation, tuning: TuningSet, s
         )
     guarantees = (
         Guarantee(*_accuracy_claim(tuning), "sampled", checked),
-        Guarantee("This share of feasible instances ends solved", seen.solved_share, "sampled", draws),
+        Guarantee(SOLVED_SHARE, seen.solved_share, "sampled", draws),
     )
     method = outcome.method | {
         "iterations_median": float(np.median(seen.iterations)),

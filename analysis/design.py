@@ -1,6 +1,6 @@
 """The table of methods, and the choice among them. No other module knows them all."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from math import inf
 from typing import Any, Protocol
@@ -10,9 +10,11 @@ from threadpoolctl import threadpool_limits
 
 from almforge.analysis.active_set import claims, search
 from almforge.analysis.active_set.checks import ActiveSetChecks
+from almforge.analysis.active_set.shapes import shapes as lane_counts
 from almforge.analysis.first_order import overshoot, ranges, request
 from almforge.analysis.first_order.certified.search.choose import choose_certified
 from almforge.analysis.first_order.fast.search import choose_fast
+from almforge.analysis.first_order.shapes import shapes as arrays
 from almforge.analysis.options import Guarantee, NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference.check import Proposal
 from almforge.analysis.reference.optima import Optima, well_scaled
@@ -25,7 +27,7 @@ from almforge.analysis.state_range import heedless, unused_states, with_derived_
 from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.checks import Check
 from almforge.golden.first_order.design import FirstOrderDesign
-from almforge.golden.interface import Status
+from almforge.golden.interface import Design, Status
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError
 from almforge.problem.form import Floats, StandardForm
@@ -59,6 +61,9 @@ class Family:
     require_no_overflow: Callable[[Any], None]
     bounds_guarantee: Callable[[StandardForm, Any], Guarantee]
     checks: Callable[[StandardForm, Options, Outcome], Checks]
+    # A design at each size that the options allow, and whether those solve exactly as it does.
+    shapes: Callable[[Any, Options], Iterator[Design]]
+    shapes_solve_alike: bool
 
 
 # They are searched in this order, so the quickest search belongs first.
@@ -72,6 +77,8 @@ FAMILIES = (
         require_no_overflow=claims.require_no_overflow,
         bounds_guarantee=claims.bounds_guarantee,
         checks=ActiveSetChecks,
+        shapes=lane_counts,
+        shapes_solve_alike=False,
     ),
     Family(
         methods=("admm", "pgm", "alm", "accelerated"),
@@ -82,6 +89,8 @@ FAMILIES = (
         require_no_overflow=ranges.require_no_overflow,
         bounds_guarantee=overshoot.bounds_guarantee,
         checks=checks.FirstOrderChecks,
+        shapes=arrays,
+        shapes_solve_alike=True,
     ),
 )
 # The checks that take a user's own figure, and those of them whose figure is a format's bits.
@@ -148,6 +157,14 @@ def check_design(
     return _family(outcome.design).checks(form, options, outcome).run(bounds, seconds, progress)
 
 
+def shapes(design: Design, options: Options) -> Iterator[Design]:
+    return _family(design).shapes(design, options)
+
+
+def shapes_solve_alike(design: Design) -> bool:
+    return _family(design).shapes_solve_alike
+
+
 def _family(design: object) -> Family:
     return next(family for family in FAMILIES if isinstance(design, family.design))
 
@@ -167,7 +184,7 @@ def _willing(form: StandardForm, options: Options) -> list[Family]:
 def _fastest(families: list[Family], tuning: TuningSet, sampler: Sampler, progress: Progress) -> Outcome:
     """A design that solves every feasible instance beats one that does not; else the better worst case wins."""
     if len(families) == 1:
-        return families[0].fast(tuning, sampler, progress, inf).finish()[0]
+        return families[0].fast(tuning, sampler, progress, tuning.options.rival_cycles or inf).finish()[0]
     loops = np.vstack([step.theta for step in chains(tuning.optima, sampler.fork())[1::_LOOP_STRIDE]])
     ranked, obstacles, rival, asked = [], [], inf, tuning
     for family in families:

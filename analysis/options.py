@@ -35,6 +35,16 @@ class Options:
     method: Method | None = None
     # For certified mode: an assumed bound on the 2-norm of the hard rows' optimal multipliers, or the papers' estimate.
     multiplier_bound: float | Literal["sampled"] | None = None
+    # In seconds. The core is then the smallest whose worst case fits, and not the fastest.
+    deadline: float | None = None
+    # The clock to assume, in place of the board's usual one.
+    clock_mhz: float | None = None
+    # Set while a deadline is being met: one method's search may give up once a slow solve plainly takes longer.
+    rival_cycles: int | None = None
+
+    def __post_init__(self) -> None:
+        if not all(value is None or 1e-12 <= value <= 1e12 for value in (self.deadline, self.clock_mhz)):
+            raise ValueError("the deadline and the clock must be positive and finite")
 
 
 @dataclass(frozen=True)

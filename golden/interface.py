@@ -172,6 +172,11 @@ class Design(ABC):
     def dsp_bits(self) -> int:
         """The width of the DSP blocks that its products are cut for."""
 
+    @property
+    @abstractmethod
+    def in_logic(self) -> bool:
+        """Whether a product takes one DSP block however wide it is, and logic the rest, at a far lower clock."""
+
     @abstractmethod
     def resources(self, device: Device | None = None) -> Resources:
         """An estimate for the bare core on `device`, or on an ECP5."""

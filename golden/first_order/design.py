@@ -65,6 +65,10 @@ class FirstOrderDesign(Program, Design):
     def dsp_bits(self) -> int:
         return self.array.dsp_bits
 
+    @property
+    def in_logic(self) -> bool:
+        return self.array.in_logic
+
     def resources(self, device: Device | None = None) -> Resources:
         return resources.estimate(self, device)
 
