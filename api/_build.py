@@ -3,12 +3,15 @@
 import hashlib
 import json
 from dataclasses import asdict, dataclass
+from math import floor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from almforge._options import LARGEST_SEED, find_board, whole_number
+from almforge._options import LARGEST_SEED, clock_on, find_board, whole_number
 from almforge._report.page import Page
+from almforge._report.summary import clock_phrase
+from almforge._report.writing import PAGE, REPORT, with_build
 from almforge._results import Build
 from almforge._store.files import PathLike, json_text, plain, publish
 from almforge._workbench import Workbench
@@ -16,12 +19,11 @@ from almforge.boards import flow
 from almforge.boards.catalog import Board, BoardError
 from almforge.boards.outputs import FAILED
 from almforge.golden.support.errors import ToolError
+from almforge.problem.durations import duration
 from almforge.problem.errors import InputError
-from almforge.problem.table import Table
 from almforge.sim.systems import require_posix
 
-REPORT, PAGE = "report.json", "report.html"
-# A build that misses its timing goes here, so that an earlier good one stays whole.
+# A build that misses its timing or its deadline goes here, so that an earlier good one stays whole.
 MISSED = "timing-missed"
 
 
@@ -42,11 +44,7 @@ def build_settings(source: str, board: Any, seed: int | None, clock_mhz: float |
     if seed is not None:
         seed = whole_number(seed, 0, LARGEST_SEED, source, "seed")
     if clock_mhz is not None:
-        clock_mhz = Table({"clock": clock_mhz}, ["clock"], source).positive("clock")
-        try:
-            flow.first_pll(flow.FAMILIES[target.chip.family], target.platform().default_clk_frequency / 1e6, clock_mhz)
-        except BoardError as error:
-            raise InputError(source, "clock", str(error)) from error
+        clock_mhz = clock_on(target, clock_mhz, source)
     require_posix("a build, which simulates the Verilog first,")
     return BuildSettings(target, seed, clock_mhz, program)
 
@@ -64,11 +62,19 @@ def build(bench: Workbench, folder: Path, settings: BuildSettings, waves: PathLi
     built, made = _synthesise(bench, folder, settings)
     files |= made
 
-    report["board"], shortfall = plain(asdict(built)), ""
+    report, shortfall = with_build(bench, {"cosim": report["cosim"], "board": plain(asdict(built))}), ""
+    timing = report["timing"]
     if built.timing_met is False:
         folder /= MISSED
         shortfall = f"timing was missed, so there is no bitstream; see {folder}, and try --seed"
         shortfall += " or a slower --clock" if built.hold_met else "; no slower clock mends a hold violation"
+    elif timing["meets_deadline"] is False:
+        folder /= MISSED
+        shortfall = (
+            f"the deadline of {duration(timing['deadline'])} is missed: the worst case takes "
+            f"{duration(timing['worst_case_us'] / 1e6)} at {clock_phrase(timing)}; see {folder}. "
+            f"Try --seed, or --clock {floor(built.clock_mhz)} to size the core for that clock"
+        )
     name = built.bitstream
     report["board"]["bitstream_sha256"] = name and _digest(files[name])
     # The reports come last, and the old ones go first: no report ever stands beside another build's bitstream.
@@ -76,7 +82,7 @@ def build(bench: Workbench, folder: Path, settings: BuildSettings, waves: PathLi
     retired = [folder / REPORT, folder / PAGE, folder / FAILED, *_earlier_bitstream(folder, name)]
     written = publish(folder, files, retire=retired)
     bitstream = folder / name if name else None
-    if settings.program and bitstream:
+    if settings.program and bitstream and not shortfall:
         progress(f"Programming {board.name} with {bitstream}")
         flow.program(board, bitstream)
     return Build(verification, bitstream, shortfall, report, tuple(written))

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from almforge._options import one_of, whole_number
-from almforge._report.summary import labelled, table
+from almforge._report.text import labelled, table
 from almforge._store.saved import Saved
 from almforge.analysis.design import BOUND_NAMES, FORMAT_NAMES, check_design, left_out
 from almforge.analysis.options import Progress

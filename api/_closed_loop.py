@@ -2,9 +2,11 @@
 
 import csv
 import io
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,8 @@ from almforge._solving import error_shares, solutions
 from almforge._store.saved import Saved
 from almforge.analysis.options import Progress
 from almforge.analysis.reference.draws import draw
-from almforge.analysis.reference.optima import solve_reference
+from almforge.analysis.reference.optima import solve_reference, solve_scaled, well_scaled
+from almforge.analysis.reference.scaling import Scaled, all_rows
 from almforge.golden.formats import Words
 from almforge.golden.interface import Design, Results, Status
 from almforge.golden.units import encode
@@ -29,6 +32,7 @@ from almforge.problem.starts import at_starts
 MOST_STEPS = 100_000
 # A state this many ranges away has diverged, and the loop ends before it overflows.
 _DIVERGED = 1e6
+_STATE_ROW = re.compile(r"(?:the bounds of )?x(?:_max)?(?:_slack)?\[[1-9]\d*\]\[(\d+)\]")
 
 # From one step's run-time inputs to the returned variables, or None to end the loop.
 Controller = Callable[[Floats], Floats | None]
@@ -53,6 +57,11 @@ class ClosedLoop:
     # The name and the unit of each state and each move, where the problem gives any.
     state_labels: tuple[tuple[str, str], ...] = ()
     move_labels: tuple[tuple[str, str], ...] = ()
+    # For each step of the core's loop: its run-time inputs, and the lower and the upper bounds of the states and the
+    # moves, infinite where there is none. A bound that changes along the horizon is given for its first step.
+    inputs: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    state_bounds: tuple[Floats, ...] = ()
+    move_bounds: tuple[Floats, ...] = ()
 
 
 class _Plant(Feedback):
@@ -75,9 +84,28 @@ class _Plant(Feedback):
             states.append(after[self.state])
         return np.array(states), np.reshape(moves, (len(moves), width)), thetas[: len(moves)]
 
+    @cached_property
+    def _scaled(self) -> Scaled:
+        return well_scaled(self.form)
+
     def optimum(self, theta: Floats) -> Floats | None:
-        optima = solve_reference(self.form, theta[None])
+        optima = solve_scaled(self._scaled.form, theta[None])
         return optima.outputs[0] if optima.feasible[0] else None
+
+    def state_bounds(self, thetas: Floats) -> tuple[Floats, Floats]:
+        """Hard or soft, read from the names of the rows as they were written."""
+        rows, found = all_rows(self.form.as_written()), np.full((2, len(thetas), len(self.state)), np.inf)
+        found[0] *= -1
+        for row, name in reversed(list(enumerate(rows.names))):
+            if match := _STATE_ROW.fullmatch(name):
+                for side, limit in zip(found, (rows.lower, rows.upper), strict=True):
+                    if np.isfinite(limit.base[row]):
+                        side[:, int(match[1])] = limit[row : row + 1].at(thetas)[:, 0]
+        return found[0], found[1]
+
+    def move_bounds(self, thetas: Floats) -> tuple[Floats, Floats]:
+        outputs, first = self.form.outputs, slice(self.plant.B.shape[1])
+        return outputs.lower[first].at(thetas), outputs.upper[first].at(thetas)
 
 
 def scenario(form: StandardForm, given: Mapping[str, Any], steps: int) -> Floats:
@@ -164,7 +192,8 @@ def run_closed_loop(saved: Saved, schedule: Floats, *, warm: bool, engine: str, 
         plant.plant.sample_time,
         (captions(form, "x", states.shape[1]), captions(form, "u", moves.shape[1])),
     )
-    return ClosedLoop(states, moves, tuple(found), optimal_states, optimal_moves, errors, period, *labels)
+    more = *labels, thetas, plant.state_bounds(thetas), plant.move_bounds(thetas)
+    return ClosedLoop(states, moves, tuple(found), optimal_states, optimal_moves, errors, period, *more)
 
 
 def settling_steps(loop: ClosedLoop) -> int:

@@ -5,15 +5,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from almforge import _solving
+from almforge._deadline.search import shortfall, sized
+from almforge._diagnosis import advice
 from almforge._options import find_board, one_of, overridden, requested
 from almforge._problems import Problem
 from almforge._report.summary import design_summary
 from almforge._results import Build, Solution, Verification
-from almforge._store.cache import designed
 from almforge._store.files import PathLike, check_writable, publish
 from almforge._store.saved import FILE_NAME, Saved, read_saved, saved_text
 from almforge._workbench import Workbench
-from almforge.analysis.options import Progress
+from almforge.analysis.options import NoDesign, Progress
 from almforge.boards.catalog import BOARDS, Board
 from almforge.golden.formats import Words
 from almforge.golden.interface import Status
@@ -40,7 +41,7 @@ class Core:
         self._saved, self._form, self._design = saved, saved.form, saved.outcome.design
         self._board = board
         self._progress = progress or _quiet
-        self._bench = Workbench(saved, self._progress)
+        self._bench = Workbench(saved, board, self._progress)
         # What a warm start reads: the end of the last `solve`, if that was solved.
         self._memory: dict[str, Words] | None = None
 
@@ -48,9 +49,13 @@ class Core:
     def problem(self) -> Problem:
         return Problem._of(self._form)
 
-    def report(self) -> dict[str, Any]:
-        """Formats, cycles, estimated resources and guarantees: what `almforge design --json` prints."""
-        return self._bench.report()
+    def report(self, directory: PathLike | None = None) -> dict[str, Any]:
+        """What `almforge design --json` prints. With a folder, it writes report.html and report.json there."""
+        if directory is None:
+            return self._bench.report()
+        from almforge._report.writing import write_reports
+
+        return write_reports(self._bench, check_writable(directory))[0]
 
     def __str__(self) -> str:
         return design_summary(self.report())
@@ -74,6 +79,12 @@ class Core:
         results = self._design.solve(encode(self._design, thetas), earlier=self._memory if warm else None)
         self._memory = results.memory if results.status[0] == Status.SOLVED else None
         return _solving.solutions(self._form, self._design, thetas, [results])[0]
+
+    def explain(self, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> str:
+        """How a cold solve of one instance ends: the input or the constraints at fault, and what to do next."""
+        theta = _solving.one_instance(self._form, self._merged(inputs, named), "explain()")
+        solution = self.solve_many([theta])[0]
+        return f"{solution.status}: {advice(self._saved, theta, solution)}"
 
     def solve_many(
         self,
@@ -186,6 +197,8 @@ def design(
     accuracy: float | None = None,
     mode: Literal["fast", "certified"] | None = None,
     board: Any = None,
+    deadline: float | str | None = None,
+    clock_mhz: float | None = None,
     multipliers: int | None = None,
     warm: bool | None = None,
     coordinates: Literal["box", "whitened"] | None = None,
@@ -196,17 +209,24 @@ def design(
     cache: bool = True,
     progress: Progress | None = None,
 ) -> Core:
-    """Chooses the numerics of a core. An option overrides the problem file's. `progress=print` shows the work."""
+    """The fastest core, or with a `deadline`, such as "5ms", the smallest whose worst case meets it.
+
+    An option overrides the problem file's. `progress=print` shows the work.
+    """
     if not isinstance(problem, Problem):
         raise InputError("design()", "problem", f"expected an MPC, a Problem or what load returns: {shown(problem)}")
     form = problem._form
     asked: dict[str, Any] = {"tolerance": tolerance, "accuracy": accuracy, "mode": mode, "warm": warm}
     asked |= {"coordinates": coordinates, "multipliers": multipliers, "word_bits": word_bits}
     asked |= {"all_rows": all_rows, "method": method, "multiplier_bound": multiplier_bound}
+    asked |= {"deadline": deadline, "clock_mhz": clock_mhz}
     target = find_board(board, form.source)
     options = overridden(requested(form), asked, form.source, target)
-    form, outcome = designed(form, options, progress or _quiet, use_cache=cache)
-    return Core(Saved(form, options, outcome, target.name if target else None), target, progress)
+    form, outcome = sized(form, options, target, progress or _quiet, use_cache=cache)
+    core = Core(Saved(form, options, outcome, target.name if target else None), target, progress)
+    if late := shortfall(core._saved, core._bench.timing):
+        raise NoDesign(late)
+    return core
 
 
 def load_design(path: PathLike, *, progress: Progress | None = None) -> Core:

@@ -13,12 +13,13 @@ from almforge.problem.form import StandardForm
 from almforge.problem.load import REQUEST_KEYS, read_request
 from almforge.problem.table import Table
 
-KEYS = (*REQUEST_KEYS, "coordinates", "multipliers", "word_bits", "all_rows", "method", "multiplier_bound")
+KEYS = (*REQUEST_KEYS, "coordinates", "multipliers", "word_bits", "all_rows", "method", "multiplier_bound", "clock_mhz")
 MOST_MULTIPLIERS = 65_536
 LARGEST_SEED = 2**31 - 1
 MOST_SOLVES = 1_000_000
 LARGEST_MULTIPLIER = 1e30
 SHORTEST_WORD, LONGEST_WORD = 6, 60
+SLOWEST_MHZ, FASTEST_MHZ = 1e-3, 1e4
 
 
 def find_board(board: Any, source: str) -> Board | None:
@@ -32,7 +33,7 @@ def requested(form: StandardForm) -> Options:
     """What the problem file asks for."""
     request = form.request
     tolerance = request.tolerance or (None if request.accuracy else DEFAULT_TOLERANCE)
-    return Options(tolerance=tolerance, accuracy=request.accuracy, mode=request.mode, warm=request.warm)
+    return Options(tolerance, request.accuracy, request.mode, request.warm, deadline=request.deadline)
 
 
 def overridden(base: Options, asked: Mapping[str, Any], source: str, board: Board | None = None) -> Options:
@@ -54,9 +55,26 @@ def overridden(base: Options, asked: Mapping[str, Any], source: str, board: Boar
         changes["method"] = keys.choice("method", get_args(Method))
     if "multiplier_bound" in keys:
         changes["multiplier_bound"] = _multiplier_bound(asked["multiplier_bound"], source)
+    if "clock_mhz" in keys:
+        changes["clock_mhz"] = clock_on(board, asked["clock_mhz"], source)
     if board:
         changes["device"] = board.device
     return replace(base, **changes)
+
+
+def clock_on(board: Board | None, asked: Any, source: str) -> float:
+    """In MHz. On a board, the fastest that its PLL makes up to that."""
+    mhz = Table({"clock": asked}, ["clock"], source).positive("clock")
+    if board is None:
+        if not SLOWEST_MHZ <= mhz <= FASTEST_MHZ:
+            raise InputError(source, "clock", f"is in MHz, from {SLOWEST_MHZ:g} to {FASTEST_MHZ:g}; found {mhz:g}")
+        return mhz
+    from almforge.boards import flow
+
+    try:
+        return flow.first_pll(flow.FAMILIES[board.chip.family], board.platform().default_clk_frequency / 1e6, mhz).mhz
+    except catalog.BoardError as error:
+        raise InputError(source, "clock", str(error)) from error
 
 
 def _multiplier_bound(value: Any, source: str) -> float | str:

@@ -72,7 +72,7 @@ class Verification:
 
 @dataclass(frozen=True)
 class Build:
-    """A build. True when the core was verified and did not miss its timing."""
+    """A build. True when the core was verified and missed neither its timing nor its deadline."""
 
     verification: Verification
     # None also for a board whose tools are not at hand, which gets project files instead.

@@ -42,7 +42,10 @@ def _own_instances(form: StandardForm) -> Floats:
     if not names:
         return np.zeros((1, 0))
     columns = ", ".join(names if len(names) < 5 else (*names[:2], "…", names[-1]))
-    cause = f"the problem has run-time inputs, so give --instances a CSV file with the columns {columns}"
+    cause = (
+        f"the problem has run-time inputs, so give --input {names[0].partition('[')[0]}=V,V,… "
+        f"or give --instances a CSV file with the columns {columns}"
+    )
     raise InputError(form.source, "instances", cause)
 
 

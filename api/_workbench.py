@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from almforge._deadline.timing import assumed_timing, smallest_board
 from almforge._options import MOST_SOLVES, whole_number
 from almforge._report.data import design_report, guarantees
 from almforge._results import Verification
@@ -12,6 +13,7 @@ from almforge._store.files import PathLike, check_waves
 from almforge._store.saved import FILE_NAME, Saved, saved_text
 from almforge.analysis.options import Progress
 from almforge.analysis.reference.draws import draw
+from almforge.boards.catalog import Board
 from almforge.golden.formats import Words
 from almforge.golden.interface import Results
 from almforge.golden.units import encode
@@ -28,11 +30,17 @@ _SEED = 7_001
 
 
 class Workbench:
-    def __init__(self, saved: Saved, progress: Progress) -> None:
+    def __init__(self, saved: Saved, board: Board | None, progress: Progress) -> None:
         self.saved, self.form, self.design, self.progress = saved, saved.form, saved.outcome.design, progress
+        self.board, self.timing = board, assumed_timing(self.form, self.design, saved.options, board)
 
     def report(self) -> dict[str, Any]:
-        return design_report(self.saved, self.survey)
+        report = design_report(self.saved, self.survey, self.timing)
+        return report if self.board or self.saved.board_name else report | {"smallest_board": self._smallest_board}
+
+    @cached_property
+    def _smallest_board(self) -> dict[str, Any] | None:
+        return smallest_board(self.form, self.design, self.saved.options)
 
     def verify(self, solves: int | None, waves: PathLike | None) -> Verification:
         from almforge.sim.cosim import cosimulate

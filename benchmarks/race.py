@@ -11,7 +11,7 @@ import scipy.sparse as sparse
 from scipy.linalg import block_diag
 
 import almforge
-from almforge._report.summary import figure
+from almforge._report.text import figure
 from almforge.analysis.reference.optima import solve_reference
 from almforge.analysis.reference.rows import limited_rows
 from almforge.golden.units import encode

@@ -36,6 +36,8 @@ class Board:
     chip: Chip
     # Makes a fresh Amaranth platform: each can be built only once.
     platform: Callable[[], Any]
+    # For times before routing: a little under the slowest clock that a core has been routed for.
+    assumed_mhz: float
 
     @property
     def device(self) -> Device:
@@ -68,6 +70,11 @@ def _chip(device: str) -> Chip:
     raise BoardError(f"the device {device} is not one of {', '.join(chip.name for chip in _CHIPS.values())}")
 
 
+def _assumed_mhz(device: str) -> float:
+    """An ECP5-5G has the fastest speed grade. Nothing is routed for Artix-7, so that has its PLL's setting."""
+    return 135.0 if "UM5G" in device.upper() else {"ecp5": 90.0, "ice40": 24.0, "xc7": 100.0}[_chip(device).family]
+
+
 def _stock_platform(module: str, name: str) -> Any:
     return getattr(importlib.import_module(f"amaranth_boards.{module}"), name)()
 
@@ -80,7 +87,8 @@ def is_stock(platform: Any, module: str) -> bool:
 def _stock(name: str, title: str, device: str, module: str, platform: str) -> Board:
     chip = _chip(device)
     note = "; Vivado project, timing not checked" if chip.family == "xc7" else ""
-    return Board(name, f"{title}, {chip.name}{note}", chip, partial(_stock_platform, module, platform))
+    make = partial(_stock_platform, module, platform)
+    return Board(name, f"{title}, {chip.name}{note}", chip, make, _assumed_mhz(device))
 
 
 BOARDS = {
@@ -143,4 +151,4 @@ def _own_board(given: Any) -> Board:
     except Exception as error:  # as above
         needs = "a supported device, a default_clk pin and a resource uart 0"
         raise BoardError(f"{name} cannot be used: {error}. A platform needs {needs}") from error
-    return Board(name, f"Your own platform, {chip.name}", chip, make)
+    return Board(name, f"Your own platform, {chip.name}", chip, make, _assumed_mhz(platform.device))

@@ -14,6 +14,10 @@ class DoesNotFit(ToolError):
     """The message says what is short, and what would fit."""
 
 
+def fits(design: Design, board: Board) -> bool:
+    return not shortages(_needs(design, board), board)
+
+
 def check_fit(design: Design, board: Board) -> None:
     short = shortages(_needs(design, board), board)
     if not short:
@@ -21,7 +25,7 @@ def check_fit(design: Design, board: Board) -> None:
     advice = []
     if smaller := _largest_fitting(design, board):
         advice.append(f"a budget of {_needs(smaller, board).dsps} DSP blocks (--multipliers)")
-    if larger := [other.name for other in BOARDS.values() if not shortages(_needs(design, other), other)]:
+    if larger := [other.name for other in BOARDS.values() if fits(design, other)]:
         advice.append(f"the board {' or '.join(larger[:3])}")
     would = (
         f"It would fit with {', or with '.join(advice)}." if advice else "Try a smaller problem or a looser tolerance."
@@ -54,6 +58,6 @@ def _largest_fitting(design: Design, board: Board) -> Design | None:
     dsps = design.resources().dsps
     while dsps := min(dsps * 3 // 4, board.chip.capacity.dsps):
         smaller = design.smaller(dsps, board.device.dsp_bits)
-        if smaller and not shortages(_needs(smaller, board), board):
+        if smaller and fits(smaller, board):
             return smaller
     return None

@@ -158,6 +158,8 @@ class Request:
     accuracy: float | None = None
     mode: Literal["fast", "certified"] = "fast"
     warm: bool = False
+    # In seconds.
+    deadline: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

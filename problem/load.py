@@ -7,6 +7,7 @@ from pathlib import Path
 
 from almforge.problem import limits
 from almforge.problem.datafiles import read_arrays
+from almforge.problem.durations import read_duration
 from almforge.problem.errors import InputError, shown, warn
 from almforge.problem.family import DataProblem, data_problem, family_form
 from almforge.problem.form import Request, StandardForm
@@ -18,7 +19,7 @@ from almforge.problem.qps import read_qps
 from almforge.problem.table import Table
 from almforge.problem.text import read_toml
 
-REQUEST_KEYS = ("tolerance", "accuracy", "mode", "warm")
+REQUEST_KEYS = ("tolerance", "accuracy", "mode", "warm", "deadline")
 DATA_SUFFIXES = (".npz", ".mat", ".qps", ".mps")
 
 
@@ -73,7 +74,8 @@ def read_request(keys: Table) -> Request:
     if tolerance is not None and tolerance >= 1:
         raise keys.error("tolerance", f"is a share of each variable's scale, so below 1; found {tolerance:g}")
     certified = keys.choice("mode", ("fast", "certified")) == "certified"
-    return Request(tolerance, accuracy, "certified" if certified else "fast", keys.flag("warm"))
+    deadline = read_duration(keys, "deadline") if "deadline" in keys else None
+    return Request(tolerance, accuracy, "certified" if certified else "fast", keys.flag("warm"), deadline)
 
 
 def _problem_file(path: Path) -> StandardForm:

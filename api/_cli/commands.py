@@ -11,34 +11,48 @@ import numpy as np
 
 from almforge._cli.job import read_job
 from almforge._cli.reply import Reply
+from almforge._deadline.search import routing_may_do, shortfall
+from almforge._diagnosis import advice
 from almforge._options import MOST_SOLVES, assignments, whole_number
-from almforge._report.summary import counted, design_summary, figure, labelled, table, verification_line
+from almforge._report.summary import clock_phrase, design_summary, latency, verification_line
+from almforge._report.text import counted, figure, labelled, table
 from almforge._results import Solution
 from almforge._store.files import publish
-from almforge._store.saved import FILE_NAME
-from almforge.analysis.options import Progress
+from almforge._store.saved import FILE_NAME, Saved, saved_text
+from almforge.analysis.options import NoDesign, Progress
 from almforge.boards.catalog import BOARDS
 from almforge.problem.errors import InputError
-from almforge.problem.form import StandardForm
+from almforge.problem.form import Floats
 
 # More returned variables than this are listed down the page, not across it.
 _COLUMNS = 8
-# A message names at most this many inputs.
-_NAMED = 4
 
 
 def design(arguments: Namespace, progress: Progress) -> Reply:
-    core = read_job(arguments).core(progress)
-    report = core.report()
-    written = [] if arguments.output is None else [core.save(Path(arguments.output) / FILE_NAME)]
-    return Reply(report, design_summary(report, written))
+    return _reported(arguments, progress, with_design=True)
+
+
+def report(arguments: Namespace, progress: Progress) -> Reply:
+    return _reported(arguments, progress, with_design=False)
+
+
+def _reported(arguments: Namespace, progress: Progress, *, with_design: bool) -> Reply:
+    core = read_job(arguments).core(progress, even_if_late=True)
+    data, written = core.report(), list[Path]()
+    if arguments.output is not None:
+        from almforge._report.writing import write_reports
+
+        files = {FILE_NAME: saved_text(core._saved)} if with_design else {}
+        data, written = write_reports(core._bench, Path(arguments.output), files)
+    late = "" if data["timing"]["meets_deadline"] else shortfall(core._saved, core._bench.timing)
+    return Reply(data, design_summary(data, written, verbose=arguments.verbose), late)
 
 
 def solve(arguments: Namespace, progress: Progress) -> Reply:
     job = read_job(arguments, takes_instances=True)
     if arguments.port is not None and arguments.engine == "rtl":
         raise InputError(job.form.source, "--port", "cannot be given together with --engine rtl")
-    thetas = job.instances(arguments.instances)
+    thetas = job.instances(arguments.instances, arguments.input)
     core = job.core(progress)
     found = core.solve_many(thetas, warm=bool(arguments.warm), engine=arguments.engine, port=arguments.port)
     names, header = job.form.outputs.names, ["instance", "status", "iterations", "cycles"]
@@ -51,14 +65,15 @@ def solve(arguments: Namespace, progress: Progress) -> Reply:
             for row, one in zip(rows, found, strict=True)
         )
     data = {"solutions": [_solution_data(one) for one in found], "names": names}
-    return Reply(data, f"{text}\n\n{_tally(found, 'instance')}", _unsolved(core._form, found, "instance"))
+    return Reply(data, f"{text}\n\n{_tally(found, 'instance')}", _unsolved(core._saved, thetas, found, "instance"))
 
 
 def generate(arguments: Namespace, progress: Progress) -> Reply:
     core = read_job(arguments).core(progress)
-    report, written = core.report(), core.generate(arguments.output)
+    data, written = core.report(), core.generate(arguments.output)
     names = [path.relative_to(arguments.output).as_posix() for path in written]
-    return Reply(report | {"files": names}, design_summary(report, [f"{arguments.output}: {', '.join(names)}"]))
+    text = design_summary(data, [f"{arguments.output}: {', '.join(names)}"], verbose=arguments.verbose)
+    return Reply(data | {"files": names}, text)
 
 
 def verify(arguments: Namespace, progress: Progress) -> Reply:
@@ -68,8 +83,8 @@ def verify(arguments: Namespace, progress: Progress) -> Reply:
     core = job.core(progress)
     cosim = asdict(core.verify(solves=arguments.solves, waves=arguments.waves))
     lines = [f"{job.form.name}: {verification_line(cosim)}", *cosim["messages"], *cosim["notes"]]
-    shortfall = "the Verilog does not match the golden model" if cosim["mismatches"] else ""
-    return Reply(core.report() | {"cosim": cosim}, "\n".join(lines), shortfall)
+    differs = "the Verilog does not match the golden model" if cosim["mismatches"] else ""
+    return Reply(core.report() | {"cosim": cosim}, "\n".join(lines), differs)
 
 
 def certify(arguments: Namespace, progress: Progress) -> Reply:
@@ -91,12 +106,17 @@ def certify(arguments: Namespace, progress: Progress) -> Reply:
 
 def build(arguments: Namespace, progress: Progress) -> Reply:
     from almforge import _build
+    from almforge._report.writing import PAGE, REPORT
 
     job = read_job(arguments)
-    settings = _build.build_settings(job.form.source, job.board, arguments.seed, arguments.clock, arguments.program)
-    built = _build.build(job.core(progress)._bench, Path(arguments.output), settings, arguments.waves)
-    written = [path for path in built.files if path == built.bitstream or path.name in (_build.PAGE, _build.REPORT)]
-    return Reply(built.report, design_summary(built.report, written), built.shortfall)
+    settings = _build.build_settings(job.form.source, job.board, arguments.seed, arguments.clock_mhz, arguments.program)
+    bench = job.core(progress, even_if_late=True)._bench
+    # Routing has the last word on a near miss.
+    if bench.timing.late and not routing_may_do(bench.timing, job.options):
+        raise NoDesign(shortfall(bench.saved, bench.timing))
+    built = _build.build(bench, Path(arguments.output), settings, arguments.waves)
+    written = [path for path in built.files if path == built.bitstream or path.name in (PAGE, REPORT)]
+    return Reply(built.report, design_summary(built.report, written, verbose=arguments.verbose), built.shortfall)
 
 
 def simulate(arguments: Namespace, progress: Progress) -> Reply:
@@ -105,7 +125,8 @@ def simulate(arguments: Namespace, progress: Progress) -> Reply:
     job = read_job(arguments)
     given = assignments(arguments.input, job.form.source, "--input")
     schedule = scenario(job.form, given, arguments.steps)
-    saved = job.core(progress)._saved
+    core = job.core(progress)
+    saved, timing = core._saved, core._bench.timing.data()
     if saved.form.starts is not None:
         # The default start depends on the range, which is known only now.
         schedule = scenario(saved.form, given, arguments.steps)
@@ -123,18 +144,19 @@ def simulate(arguments: Namespace, progress: Progress) -> Reply:
     )
     if not np.isnan(loop.errors).all():
         accuracy.append(f"the worst solved step has {np.nanmax(loop.errors):.0%} of the allowed error")
+    typical, slowest = (latency(timing, count) for count in (round(np.median(cycles)), max(cycles)))
     ends = {"the core's loop diverged": loop.moves, "the optimum has no feasible move": loop.optimal_moves}
     sections = [
         ("Start", [", ".join(map(figure, loop.states[0]))]),
         ("End", [", ".join(map(figure, loop.states[-1]))]),
-        ("Latency", [f"{figure(round(np.median(cycles)))} cycles typical, {max(cycles):,} slowest"]),
+        ("Latency", [f"{typical} typical, {slowest} slowest, at {clock_phrase(timing)}"]),
         ("Accuracy", accuracy),
         ("Notes", [f"{why} at step {len(moves)}" for why, moves in ends.items() if len(moves) < len(schedule)]),
         ("Wrote", [str(path) for path in written]),
     ]
     data = vars(loop) | {"solutions": [_solution_data(one) for one in loop.solutions]}
     text = f"{job.form.name}: {_tally(loop.solutions, 'step')}\n\n{labelled(sections)}"
-    return Reply(data, text, _unsolved(saved.form, loop.solutions, "step"))
+    return Reply(data, text, _unsolved(saved, loop.inputs, loop.solutions, "step"))
 
 
 def emulate(arguments: Namespace, progress: Progress) -> Reply:
@@ -156,12 +178,13 @@ def emulate(arguments: Namespace, progress: Progress) -> Reply:
 
 def boards(arguments: Namespace, progress: Progress) -> Reply:
     listed = [
-        {"name": board.name, "description": board.description} | asdict(board.device.capacity)
+        {"name": board.name, "description": board.description, "assumed_mhz": board.assumed_mhz}
+        | asdict(board.device.capacity)
         for board in BOARDS.values()
     ]
-    rows = [[board[key] for key in ("name", "dsps", "luts", "brams", "description")] for board in listed]
-    text = table(["board", "DSP blocks", "LUTs", "block RAMs", ""], rows)
-    return Reply({"boards": listed}, f"{text}\n\nThe figures are what the serial bridge leaves to the core.")
+    rows = [[board[key] for key in ("name", "dsps", "luts", "brams", "assumed_mhz", "description")] for board in listed]
+    text = table(["board", "DSP blocks", "LUTs", "block RAMs", "assumed MHz", ""], rows)
+    return Reply({"boards": listed}, f"{text}\n\nThe resources are what the serial bridge leaves to the core.")
 
 
 def _solution_data(solution: Solution) -> dict[str, Any]:
@@ -173,18 +196,12 @@ def _tally(found: Sequence[Solution], noun: str) -> str:
     return f"{sum(one.solved for one in found):,} of {counted(len(found), noun)} solved"
 
 
-def _unsolved(form: StandardForm, found: Sequence[Solution], noun: str) -> str:
-    endings = Counter(one.status for one in found if not one.solved)
+def _unsolved(saved: Saved, thetas: Floats, found: Sequence[Solution], noun: str) -> str:
+    """A tally, and for the first to end in each way, its cause and what to do."""
+    endings, statuses = Counter(one.status for one in found if not one.solved), [one.status for one in found]
+    if not endings:
+        return ""
     kinds = ", ".join(f"{count:,} {status}" for status, count in endings.items())
-    return f"{counted(endings.total(), noun)} not solved: {kinds}{_clamped(form, found, noun)}" if endings else ""
-
-
-def _clamped(form: StandardForm, found: Sequence[Solution], noun: str) -> str:
-    """Names the first few inputs that were out of range, each with its range and where it first happened."""
-    firsts: dict[str, int] = {}
-    for k, one in enumerate(found):
-        firsts |= {name: k for name in one.out_of_range if name not in firsts}
-    inputs = form.inputs
-    ranges = {name: f"[{inputs.low[i]:g}, {inputs.high[i]:g}]" for i, name in enumerate(inputs.names)}
-    parts = [f"; {name} is outside {ranges[name]} in {noun} {k}" for name, k in firsts.items()]
-    return "".join(parts[:_NAMED]) + f"; and so are {len(parts) - _NAMED} more" * (len(parts) > _NAMED)
+    firsts = {status: statuses.index(status) for status in endings}
+    causes = [f"{status}: {advice(saved, thetas[k], found[k], f'{noun} {k}')}" for status, k in firsts.items()]
+    return "\n  ".join([f"{counted(endings.total(), noun)} not solved: {kinds}", *causes])

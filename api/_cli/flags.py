@@ -17,6 +17,10 @@ def _output(help: str, *, required: bool = False) -> Flag:
     return _flag("-o", "--output", metavar="DIR", required=required, help=help)
 
 
+def _inputs(help: str) -> Flag:
+    return _flag("--input", action="append", default=[], metavar="NAME=V,V", help=help)
+
+
 @dataclass(frozen=True)
 class Command:
     name: str
@@ -36,6 +40,14 @@ DESIGN_FLAGS = (
     ),
     _flag("--mode", choices=("fast", "certified"), help="check the accuracy on samples (fast), or prove it"),
     _flag("--board", help="the board to fit: one of `almforge boards`, or a platform as FILE.py:CLASS"),
+    _flag("--deadline", metavar="TIME", help="make the smallest core whose worst case fits, such as 5ms, 20us or 2e-6"),
+    _flag(
+        "--clock",
+        dest="clock_mhz",
+        type=float,
+        metavar="MHZ",
+        help="the clock to assume for times, and for build to meet (without it, as fast as routing allows)",
+    ),
     _flag("--multipliers", type=int, metavar="N", help="the most DSP blocks to use"),
     _flag("--warm", action="store_true", default=None, help="build a warm start in, and use it when solving"),
     _flag("--coordinates", choices=("box", "whitened"), help="force the ALM (box) or ADMM (whitened)"),
@@ -55,20 +67,28 @@ DESIGN_FLAGS = (
     _flag("--no-cache", action="store_true", help="design afresh, and keep nothing in the cache"),
 )
 _ENGINE = _flag("--engine", choices=("golden", "rtl"), default="golden", help="the integer model, or the Verilog")
+_VERBOSE = _flag("-v", "--verbose", action="store_true", help="also print the number formats and the method's settings")
 _WAVES = _flag("--waves", nargs="?", const="waves.vcd", metavar="FILE", help="save the simulation's trace (waves.vcd)")
 
 COMMANDS = (
     Command(
         "design",
-        "choose the numerics; print formats, cycles, resources and guarantees",
+        "choose a core; print its method, latency, accuracy and area",
         "almforge._cli.commands:design",
-        (_output("where to save design.json"),),
+        (_output("where to save design.json and the reports"), _VERBOSE),
+    ),
+    Command(
+        "report",
+        "write report.html and report.json, with no synthesis",
+        "almforge._cli.commands:report",
+        (_output("the folder for the reports", required=True), _VERBOSE),
     ),
     Command(
         "solve",
         "solve instances in the golden model, in the Verilog or on a board",
         "almforge._cli.commands:solve",
         (
+            _inputs("one instance, such as x0=1,0; repeat it for each run-time input"),
             _flag("--instances", metavar="FILE", help="a .csv, .xlsx, .npy, .npz or .mat file of run-time inputs"),
             _ENGINE,
             _flag("--port", metavar="SERIAL", help="solve on the board, or the emulator, at this serial port"),
@@ -79,7 +99,7 @@ COMMANDS = (
         "generate",
         "write the Verilog core, its bus wrappers and its C header",
         "almforge._cli.commands:generate",
-        (_output("the IP folder", required=True),),
+        (_output("the IP folder", required=True), _VERBOSE),
     ),
     Command(
         "verify",
@@ -94,9 +114,9 @@ COMMANDS = (
         (
             _output("the folder for the bitstream, the IP files and the reports", required=True),
             _flag("--seed", type=int, metavar="N", help="the seed for placement"),
-            _flag("--clock", type=float, metavar="MHZ", help="the clock to meet (as fast as routing allows)"),
             _flag("--program", action="store_true", help="load the bitstream onto the attached board"),
             _WAVES,
+            _VERBOSE,
         ),
     ),
     Command(
@@ -116,7 +136,7 @@ COMMANDS = (
         "almforge._cli.commands:simulate",
         (
             _flag("--steps", type=int, default=50, metavar="N", help="how many steps to run (50)"),
-            _flag("--input", action="append", default=[], metavar="NAME=V,V", help="the start x0, or a held input"),
+            _inputs("the start x0, or a held input"),
             _ENGINE,
             _output("where to save closed_loop.csv and closed_loop.svg"),
         ),

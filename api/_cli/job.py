@@ -7,14 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from almforge._core import Core
-from almforge._options import KEYS, find_board, overridden, requested
-from almforge._solving import gather_instances
-from almforge._store.cache import designed, has_own_curve
+from almforge._deadline.search import shortfall, sized
+from almforge._deadline.timing import assumed_timing
+from almforge._options import KEYS, assignments, find_board, overridden, requested
+from almforge._solving import gather_instances, one_instance
+from almforge._store.cache import has_own_curve
 from almforge._store.files import check_waves, check_writable
 from almforge._store.saved import Saved, read_saved
-from almforge.analysis.options import Options, Progress
+from almforge.analysis.options import NoDesign, Options, Progress
 from almforge.boards.catalog import BOARDS, Board
-from almforge.problem.errors import InputError
+from almforge.problem.errors import InputError, warn
 from almforge.problem.form import Floats, StandardForm
 from almforge.problem.instances import instance_from_file
 from almforge.problem.load import load
@@ -30,25 +32,34 @@ class Job:
     # Data files that follow a saved design, as its instances.
     instance_files: tuple[Path, ...] = ()
 
-    def instances(self, csv: str | None) -> Floats:
+    def instances(self, csv: str | None, typed: list[str]) -> Floats:
+        if typed:
+            if csv or self.instance_files:
+                raise InputError(self.form.source, "--input", "cannot be given together with a file of instances")
+            return one_instance(self.form, assignments(typed, self.form.source, "--input"), "--input")[None]
         if not self.instance_files:
             return gather_instances(self.form, csv)
         if csv:
             raise InputError(csv, "--instances", "cannot be given together with data files as instances")
         return np.array([instance_from_file(self.form, path) for path in self.instance_files])
 
-    def core(self, progress: Progress) -> Core:
+    def core(self, progress: Progress, *, even_if_late: bool = False) -> Core:
+        """A new design that misses its deadline raises NoDesign, unless the command is to show the best there is."""
         if self.saved:
-            changed = _contradictions(self.saved, self.options)
+            changed = _contradictions(self.saved, self.options, self.board)
             if not changed:
-                return Core(self.saved, self.board, progress)
+                options = replace(self.saved.options, clock_mhz=self.options.clock_mhz)
+                return Core(replace(self.saved, options=options), self.board, progress)
             cause = f"the saved design was made for another {' and '.join(changed)}"
             if has_own_curve(self.form):
                 raise InputError(self.form.source, "", f"{cause}, and its own curve can be designed only from Python")
-            progress(f"{self.form.source}: {cause}, so its problem is designed again")
-        form, outcome = designed(self.form, self.options, progress, use_cache=self.use_cache)
+            warn(self.form.source, f"{cause}, so its problem is designed again")
+        form, outcome = sized(self.form, self.options, self.board, progress, use_cache=self.use_cache)
         board_name = self.board.name if self.board else self.saved.board_name if self.saved else None
-        return Core(Saved(form, self.options, outcome, board_name), self.board, progress)
+        core = Core(Saved(form, self.options, outcome, board_name), self.board, progress)
+        if not even_if_late and (late := shortfall(core._saved, core._bench.timing)):
+            raise NoDesign(late)
+        return core
 
 
 def read_job(arguments: Namespace, *, takes_instances: bool = False, doubtful: bool = False) -> Job:
@@ -70,13 +81,17 @@ def read_job(arguments: Namespace, *, takes_instances: bool = False, doubtful: b
     return Job(form, options, board or BOARDS.get(saved.board_name or ""), not arguments.no_cache, saved, (*files[1:],))
 
 
-def _contradictions(saved: Saved, options: Options) -> list[str]:
-    """The flags that ask for another design. A board that the saved one fits is no reason for a new one."""
+def _contradictions(saved: Saved, options: Options, board: Board | None) -> list[str]:
+    """The flags that ask for another design. A board or a clock that suits the saved one is no reason."""
     before, now = asdict(saved.options), asdict(options)
-    changed = [f"--{key.replace('_', '-')}" for key in KEYS if now[key] != before[key] and now[key] is not None]
+    keys = [key for key in KEYS if key != "clock_mhz" and now[key] not in (before[key], None)]
+    changed = [f"--{key.replace('_', '-')}" for key in keys]
     device, design = options.device, saved.outcome.design
+    late = assumed_timing(saved.form, design, options, board).late
+    if late and options.clock_mhz != saved.options.clock_mhz:
+        changed.append("--clock")
     if device and device != saved.options.device:
         needed, capacity = asdict(design.resources(device)), asdict(device.capacity)
-        if design.dsp_bits != device.dsp_bits or any(needed[key] > capacity[key] for key in needed):
+        if late or design.dsp_bits != device.dsp_bits or any(needed[key] > capacity[key] for key in needed):
             changed.append("--board")
     return changed

@@ -5,7 +5,6 @@ import os
 import signal
 import sys
 import threading
-import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
@@ -13,7 +12,8 @@ from importlib import import_module
 from typing import Any
 
 from almforge._cli.flags import make_parser
-from almforge._cli.reply import Reply
+from almforge._cli.progress import ProgressDisplay
+from almforge._cli.reply import Reply, printable
 from almforge._store.files import json_text
 from almforge.problem.errors import InputError, InputWarning
 
@@ -31,10 +31,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         command, empty = arguments.command, arguments.command.empty_reply
         module, function = command.handler.split(":")
         with _ending_cleanly(), ExitStack() as arguments.held:
-            with _output_kept_clean(), _warnings_as_lines():
-                reply: Reply = getattr(import_module(module), function)(arguments, _Progress())
+            with _output_kept_clean(), _warnings_as_lines(), ProgressDisplay() as progress:
+                reply: Reply = getattr(import_module(module), function)(arguments, progress)
             answered = True
-            _print(json_text(reply.data) if as_json else _printable(reply.text) + "\n")
+            _print(json_text(reply.data) if as_json else printable(reply.text) + "\n")
             if reply.then:
                 reply.then()
         status, message = (FELL_SHORT, reply.shortfall) if reply.shortfall else (SUCCESS, "")
@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with suppress(OSError):
             _print(json_text((empty if status == FELL_SHORT else {}) | {"error": message}))
     if message:
-        print(f"almforge: {_printable(message)}", file=sys.stderr)
+        print(f"almforge: {printable(message)}", file=sys.stderr)
     return status
 
 
@@ -63,22 +63,6 @@ def _explain(error: Exception) -> tuple[int, str]:
     if isinstance(error, Infeasible | NoDesign | ToolError):
         return FELL_SHORT, str(error)
     raise error
-
-
-class _Progress:
-    """Lines on standard error, each with the time since the start."""
-
-    def __init__(self) -> None:
-        self._start = time.monotonic()
-
-    def __call__(self, message: str) -> None:
-        minutes, seconds = divmod(int(time.monotonic() - self._start), 60)
-        print(f"[{minutes}:{seconds:02}] {_printable(message)}", file=sys.stderr, flush=True)
-
-
-def _printable(text: str) -> str:
-    """A name from a file must not steer the terminal."""
-    return "".join(char if char.isprintable() or char in "\n\t" else "?" for char in text)
 
 
 def _print(text: str) -> None:
@@ -115,7 +99,7 @@ def _warnings_as_lines() -> Iterator[None]:
             usual(message, category, *place, **more)
         elif str(message) not in seen:
             seen.add(str(message))
-            print(f"almforge: warning: {_printable(str(message))}", file=sys.stderr, flush=True)
+            print(f"almforge: warning: {printable(str(message))}", file=sys.stderr, flush=True)
 
     with warnings.catch_warnings(action="always", category=InputWarning):
         warnings.showwarning = show

@@ -15,3 +15,8 @@ class Reply:
     shortfall: str = ""
     # Work that goes on after the reply is printed.
     then: Callable[[], None] | None = None
+
+
+def printable(text: str) -> str:
+    """A name from a file must not steer the terminal."""
+    return "".join(char if char.isprintable() or char in "\n\t" else "?" for char in text)

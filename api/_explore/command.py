@@ -13,7 +13,7 @@ from almforge._cli.reply import Reply
 from almforge._explore.executors import dask_executor, local_executor
 from almforge._explore.sweep import Point, Task, run_tasks, sweep_source
 from almforge._options import LARGEST_SEED, assignments, one_of, overridden, whole_number
-from almforge._report.summary import table
+from almforge._report.text import table
 from almforge._store.cache import has_own_curve
 from almforge._store.files import json_text, publish
 from almforge.analysis.options import Progress

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from almforge._core import Core
+from almforge._deadline.search import shortfall, sized
 from almforge._solving import error_shares, returned
-from almforge._store.cache import design_key, designed, source_digest
+from almforge._store.cache import design_key, source_digest
 from almforge._store.files import json_text, plain, publish
 from almforge._store.saved import Saved, digest
 from almforge.analysis.options import NoDesign, Options, Progress
@@ -60,8 +61,11 @@ def run_task(task: Task) -> Point:
     point = {name: getattr(options, name) for name in ("tolerance", "accuracy")}
     point |= {"budget": options.multipliers, "word_bits": options.word_bits, "seed": task.seed, "routed": False}
     try:
-        form, outcome = designed(form, options, lambda message: None, use_cache=task.use_cache)
-        core = Core(Saved(form, options, outcome, task.board_name))
+        board = BOARDS.get(task.board_name or "")
+        form, outcome = sized(form, options, board, lambda message: None, use_cache=task.use_cache)
+        core = Core(Saved(form, options, outcome, task.board_name), board)
+        if late := shortfall(core._saved, core._bench.timing):
+            raise NoDesign(late.lstrip(": "))
         point |= _estimated(core)
         if task.seed is not None:
             point |= _routed(core, task, point["cycles"])

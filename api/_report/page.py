@@ -11,11 +11,13 @@ import numpy as np
 
 from almforge._closed_loop import ClosedLoop, run_closed_loop, scenario, settling_steps
 from almforge._report import plots, summary, traces
-from almforge._report.summary import Report, figure
+from almforge._report.summary import Report
+from almforge._report.text import counted, figure
 from almforge._workbench import Workbench
 from almforge.golden.interface import Status
 from almforge.golden.resources import Resources
 from almforge.golden.units import encode
+from almforge.problem.durations import duration
 
 _COUNTED_SOLVES = 50
 _LOOP_STEPS = 150
@@ -50,7 +52,7 @@ class Page:
                 saved, steps, warm=saved.options.warm, engine="golden", progress=bench.progress
             )
 
-    def html(self, report: Report, capacity: Resources) -> str:
+    def html(self, report: Report, capacity: Resources | None) -> str:
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
@@ -60,13 +62,16 @@ class Page:
             report=report,
             subtitle=summary.problem_line(report),
             headlines=_headlines(report),
-            notes=summary.all_notes(report),
+            warnings=summary.warnings(report),
+            overview=summary.overview(report),
+            claims=[item | {"sentence": summary.sentence(item)} for item in report["guarantees"]],
+            notes=summary.notes(report),
             convergence=self._convergence_plots(),
             latency=self._latency_plot(report),
             cycles=self._cycle_split,
             signals=self._signal_plot(),
-            capacity=asdict(capacity),
-            loop=_loop_plots(self._loop) if self._loop else [],
+            capacity=capacity and asdict(capacity),
+            loop=self._loop and _loop_section(self._loop),
         )
 
     def _convergence_plots(self) -> list[Plot]:
@@ -74,7 +79,7 @@ class Page:
         if trace is None:
             return []
         draw = partial(plots.draw_convergence, iterations=trace.iterations)
-        solves = summary.counted(trace.residuals.shape[1], "cold solve")
+        solves = counted(trace.residuals.shape[1], "cold solve")
         drawn = [
             Plot(
                 "What the core sees",
@@ -92,14 +97,14 @@ class Page:
         cycles = self._survey.cycles[self._survey.status == Status.SOLVED]
         if not len(cycles):
             return None
-        limit = summary.latency(report, report["core"]["worst_case_cycles"])
+        limit = summary.latency(report["timing"], report["core"]["worst_case_cycles"])
         caption = (
-            f"{len(cycles)} of {summary.counted(len(self._survey.cycles), 'draw')} from the declared ranges"
+            f"{len(cycles)} of {counted(len(self._survey.cycles), 'draw')} from the declared ranges"
             f"{' and from closed loops' * ('closed_loops' in report)} ended "
             f"solved{', and the rest may be infeasible' * (len(cycles) < len(self._survey.cycles))}. "
-            f"No solve at all takes more than {limit}."
+            f"No solve at all takes more than {limit}, at {summary.clock_phrase(report['timing'])}."
         )
-        drawing = partial(plots.draw_latency, cycles=cycles, clock_mhz=summary.routed_clock(report))
+        drawing = partial(plots.draw_latency, cycles=cycles, clock_mhz=report["timing"]["clock_mhz"])
         return Plot("Spread", caption, plots.picture(drawing))
 
     def _signal_plot(self) -> Plot:
@@ -111,37 +116,34 @@ class Page:
         return Plot("Values over their formats", caption, plots.picture(drawing, height=0.8 + 0.3 * len(self._signals)))
 
 
-def _loop_plots(loop: ClosedLoop) -> list[Plot]:
-    steps = f"{sum(solution.solved for solution in loop.solutions)} of {len(loop.solutions)} steps ended solved."
+def _loop_section(loop: ClosedLoop) -> dict[str, Any]:
+    caption = f"{sum(solution.solved for solution in loop.solutions)} of {len(loop.solutions)} steps ended solved."
     if not np.isnan(loop.errors).all():
-        steps += f" The worst of them had {np.nanmax(loop.errors):.0%} of the allowed error."
-    captions = {
-        "states": "The plant under the golden model, over the plant under the floating-point optimum.",
-        "moves": steps,
-    }
-    draw = partial(plots.draw_loop, loop=loop, steps=settling_steps(loop))
-    return [Plot(part.capitalize(), text, plots.picture(partial(draw, part=part))) for part, text in captions.items()]
+        caption += f" The worst of them had {np.nanmax(loop.errors):.0%} of the allowed error."
+    if max(loop.states.shape[1], loop.moves.shape[1]) > plots.MOST_SIGNALS:
+        caption += f" Only the first {plots.MOST_SIGNALS} states and moves are shown."
+    draw = partial(plots.draw_signal, loop=loop, steps=settling_steps(loop))
+    drawn = [
+        Plot(title, "", plots.picture(partial(draw, part=part, index=index), width=3.5, height=2.1))
+        for part, index, title in plots.loop_signals(loop)
+    ]
+    return {"caption": caption, "plots": drawn, "unsolved": not all(one.solved for one in loop.solutions)}
 
 
 def _headlines(report: Report) -> list[dict[str, Any]]:
-    core, board, cosim, clock = report["core"], report["board"], report["cosim"], summary.routed_clock(report)
-    sampled = core["sampled"]
+    core, timing, board, cosim = report["core"], report["timing"], report.get("board"), report.get("cosim")
+    sampled, used = core["sampled"], board or core["estimated"]
 
-    def latency(label: str, cycles: int, detail: str) -> tuple[str, str, str, str]:
-        if clock:
-            return label, figure(cycles / clock), "µs", f"{cycles:,} cycles, {detail}"
-        return label, figure(cycles), "cycles", detail
+    def time(label: str, cycles: int, detail: str) -> tuple[str, ...]:
+        return label, *duration(cycles / timing["clock_mhz"] / 1e6).split(), f"{cycles:,} cycles, {detail}"
 
-    cards = (
-        [latency("Slowest sampled", sampled["slowest_cycles"], f"of {sampled['solved']} solves")]
-        if sampled["solved"]
-        else []
-    )
-    cards.append(latency("Worst case", core["worst_case_cycles"], "at the core's limit"))
-    if board["timing_met"] is None:
-        cards.append(("Clock", "?", "", "not checked for this board"))
-    else:
-        cards.append(("Clock", f"{board['clock_mhz']:.4g}", "MHz", f"routing allows {board['fmax_mhz']:.1f} MHz"))
-    cards.append(("Area", figure(board["dsps"]), "DSP", f"{board['luts']:,} LUTs, {board['brams']} block RAMs"))
-    cards.append(("Mismatches", figure(cosim["mismatches"]), "", f"in {cosim['solves']:,} co-simulated solves"))
+    cards = [time("Worst case", core["worst_case_cycles"], "proved")]
+    if sampled["solved"]:
+        cards.append(time("Slowest sampled", sampled["slowest_cycles"], f"of {counted(sampled['solved'], 'solve')}"))
+    routing = f"routing allows {board['fmax_mhz']:.1f} MHz" if board and board["fmax_mhz"] else "not routed"
+    cards.append((f"Clock, {timing['clock']}", f"{timing['clock_mhz']:.4g}", "MHz", routing))
+    rest = f"{used['luts']:,} LUTs, {counted(used['brams'], 'block RAM')}"
+    cards.append(("Area" if board else "Area, estimated", figure(used["dsps"]), "DSP", rest))
+    if cosim:
+        cards.append(("Mismatches", figure(cosim["mismatches"]), "", f"in {cosim['solves']:,} co-simulated solves"))
     return [dict(zip(("label", "value", "unit", "detail"), card, strict=True)) for card in cards]

@@ -2,8 +2,8 @@
 
 import io
 import warnings
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from almforge._closed_loop import ClosedLoop
 from almforge.golden.formats import Words
 from almforge.golden.interface import Usage
+from almforge.problem.durations import time_unit
 from almforge.problem.form import Floats
 from almforge.problem.signals import with_unit
 
@@ -40,24 +41,41 @@ _STYLE: Any = {
     "svg.hashsalt": "almforge",
 }
 
+_LOOKS: dict[str, dict[str, Any]] = {
+    "core": {"color": BLUE, "linewidth": 1.3},
+    "optimum": {"color": BLUE, "linewidth": 5, "alpha": 0.2, "solid_capstyle": "butt"},
+    "bound": {"color": ORANGE, "linewidth": 1.1, "linestyle": "--"},
+    "not solved": {"color": "#b42318", "marker": "x", "linestyle": ""},
+}
+# Of the states, and again of the moves.
+MOST_SIGNALS = 12
+
 Drawing = Callable[[Axes], None]
 
 
-def picture(*drawings: Drawing, height: float = 3.1) -> str:
-    """The drawings side by side."""
+@contextmanager
+def _canvas(width: float, height: float) -> Iterator[Figure]:
     with rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # from a user's name
-        figure = Figure(figsize=(4.8 * len(drawings), height), layout="constrained")
-        for index, drawing in enumerate(drawings):
-            drawing(figure.add_subplot(1, len(drawings), index + 1))
-        text = io.StringIO()
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        yield Figure(figsize=(width, height), layout="constrained")
+
+
+def _svg(figure: Figure) -> str:
+    text = io.StringIO()
+    figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return text.getvalue()
 
 
-def legend_above(axes: Axes, handles: Sequence[Any] | None = None) -> None:
-    handles = handles or axes.get_legend_handles_labels()[0]
-    axes.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0, columnspacing=1.2)
+def picture(*drawings: Drawing, width: float = 4.8, height: float = 3.1) -> str:
+    """The drawings side by side."""
+    with _canvas(width * len(drawings), height) as figure:
+        for index, drawing in enumerate(drawings):
+            drawing(figure.add_subplot(1, len(drawings), index + 1))
+        return _svg(figure)
+
+
+def legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0, columnspacing=1.2)
 
 
 def fit_latency_axis(axes: Axes, latencies: Sequence[float]) -> None:
@@ -85,14 +103,15 @@ def draw_convergence(axes: Axes, iterations: Words, shares: Floats, label: str, 
     legend_above(axes)
 
 
-def draw_latency(axes: Axes, cycles: Words, clock_mhz: float | None) -> None:
-    times, counts = np.unique(cycles / (clock_mhz or 1), return_counts=True)
+def draw_latency(axes: Axes, cycles: Words, clock_mhz: float) -> None:
+    unit, length = time_unit(cycles.max() / clock_mhz / 1e6)
+    times, counts = np.unique(cycles / clock_mhz / 1e6 / length, return_counts=True)
     shares = 100 * np.cumsum(counts) / len(cycles)
     edges, heights = [0, *times, times[-1] * 1.1], [0, *shares, 100]
     axes.fill_between(edges, heights, step="post", color=BLUE, alpha=0.12, linewidth=0)
     axes.step(edges, heights, where="post", color=BLUE, linewidth=1.8, label="solved draws")
     axes.axvline(times[-1], color=ORANGE, linestyle="--", linewidth=1.3, label="slowest")
-    axes.set(xlabel="latency, µs" if clock_mhz else "latency, cycles", ylabel="% finished")
+    axes.set(xlabel=f"latency ({unit})", ylabel="% finished")
     axes.set(xlim=(0, edges[-1]), ylim=(0, 103))
     legend_above(axes)
 
@@ -118,30 +137,54 @@ def draw_signals(axes: Axes, signals: Sequence[Usage]) -> None:
     axes.set_xlabel("magnitude, in the core's scaled units")
 
 
-def draw_loop(axes: Axes, loop: ClosedLoop, part: str, steps: int | None = None) -> None:
-    """`part` is "states" or "moves"."""
-    period, style = loop.sample_time or 1, "default" if part == "states" else "steps-post"
-    looks: dict[str, Any] = {
-        "optimum": {"linewidth": 4, "alpha": 0.22, "solid_capstyle": "butt"},
-        "core": {"linewidth": 1.1},
-    }
-    for values, look in zip((getattr(loop, f"optimal_{part}"), getattr(loop, part)), looks.values(), strict=True):
-        for i, series in enumerate(values[:steps].T):
-            axes.plot(period * np.arange(len(series)), series, color=SERIES[i % len(SERIES)], drawstyle=style, **look)
-    handles = [Line2D([], [], color=INK, label=name, **look) for name, look in reversed(looks.items())]
-    unsolved = [period * k for k, solution in enumerate(loop.solutions[:steps]) if not solution.solved]
-    if unsolved:
-        along_axis = axes.get_xaxis_transform()
-        handles += axes.plot(
-            unsolved, [0.03] * len(unsolved), "x", color=ORANGE, transform=along_axis, label="not solved"
-        )
-    axes.set(xlabel="time" if loop.sample_time else "step", ylabel="states x" if part == "states" else "moves u")
-    for i, (name, unit) in enumerate(loop.state_labels if part == "states" else loop.move_labels):
-        label = with_unit(name or f"{'x' if part == 'states' else 'u'}[{i}]", unit)
-        # Matplotlib takes $ for mathematics, and hides a label that begins with _.
-        handles.append(Line2D([], [], color=SERIES[i % len(SERIES)], label=" " + label.replace("$", r"\$")))
-    legend_above(axes, handles)
+def loop_signals(loop: ClosedLoop) -> list[tuple[str, int, str]]:
+    """The part, the index and the title of each state and each move to plot. A large plant shows its first ones."""
+    signals = []
+    for part, stem, labels in (("states", "x", loop.state_labels), ("moves", "u", loop.move_labels)):
+        for i in range(min(getattr(loop, part).shape[1], MOST_SIGNALS)):
+            name, unit = labels[i] if labels else ("", "")
+            signals.append((part, i, with_unit(name or f"{part[:-1]} {stem}[{i}]", unit)))
+    return signals
+
+
+def draw_signal(axes: Axes, loop: ClosedLoop, part: str, index: int, steps: int | None = None) -> None:
+    """One of the "states" or "moves" under the core and under the optimum, with its bounds."""
+    count = min(steps or len(loop.moves), len(loop.moves))
+    unit, length = time_unit(loop.sample_time * count) if loop.sample_time else ("", 1.0)
+    times, style = np.arange(count + 1) * (loop.sample_time or 1) / length, "steps-post" if part == "moves" else None
+
+    def draw(series: Floats, **look: Any) -> None:
+        # A move lasts to the end of its step.
+        shown = np.append(series, series[-1:] if part == "moves" else [])[: count + 1]
+        axes.plot(times[: len(shown)], shown, drawstyle=style, **look)
+
+    draw(getattr(loop, f"optimal_{part}")[:, index], **_LOOKS["optimum"])
+    draw(getattr(loop, part)[:, index], **_LOOKS["core"])
+    (low, high), far = axes.get_ylim(), []
+    for side, bounds in zip(("≥", "≤"), loop.state_bounds if part == "states" else loop.move_bounds, strict=False):
+        bound = bounds[:count, index]
+        # One that is far from the signal would flatten it, so that is given in words.
+        if (np.abs(bound - (low + high) / 2) < 2.5 * (high - low)).any():
+            axes.plot(times, np.append(bound, bound[-1]), drawstyle="steps-post", **_LOOKS["bound"])
+        elif np.isfinite(bound).any():
+            far.append(f"{side} {bound[0]:.3g}")
+    if far:
+        axes.set_title(f"bound {', '.join(far)}", loc="right", color=ORANGE, fontsize=9)
+    unsolved = [times[k] for k, solution in enumerate(loop.solutions[:count]) if not solution.solved]
+    axes.plot(unsolved, [0.05] * len(unsolved), transform=axes.get_xaxis_transform(), **_LOOKS["not solved"])
+    axes.set(xlabel=f"time ({unit})" if unit else "step", xlim=(0, times[-1]))
+    axes.locator_params(axis="y", nbins=4)
 
 
 def closed_loop_picture(loop: ClosedLoop, steps: int | None = None) -> str:
-    return picture(*(partial(draw_loop, loop=loop, part=part, steps=steps) for part in ("states", "moves")))
+    signals, all_solved = loop_signals(loop), all(solution.solved for solution in loop.solutions[:steps])
+    columns = 2 if len(signals) in (2, 4) else 3
+    rows = -(-len(signals) // columns)
+    with _canvas(3.4 * columns, 0.3 + 2.1 * rows) as figure:
+        for place, (part, index, title) in enumerate(signals):
+            axes = figure.add_subplot(rows, columns, place + 1)
+            draw_signal(axes, loop, part, index, steps)
+            axes.set_title(title, loc="left", fontsize=10, parse_math=False)
+        keys = [Line2D([], [], label=name, **look) for name, look in _LOOKS.items()]
+        figure.legend(handles=keys[: -1 if all_solved else None], loc="outside upper left", ncols=len(keys))
+        return _svg(figure)

@@ -1,116 +1,132 @@
-"""Reports as text for a terminal. The HTML report shows the same lines."""
+"""A report in plain sentences, for a terminal. The HTML report shows the same ones."""
 
-import shutil
-import textwrap
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Any
 
+from almforge._report.text import counted, figure, labelled, resources
+from almforge.analysis.claims import BOUNDS, SOLVED_SHARE
+from almforge.problem.durations import as_flag, duration
+
 Report = dict[str, Any]
+Sections = list[tuple[str, list[str]]]
 
-_LABEL_WIDTH = 13
 _METHODS = {
-    "alm": "augmented Lagrangian (ALM)",
-    "pgm": "projected gradient (PGM)",
+    "alm": "The projected augmented Lagrangian method (ALM)",
+    "pgm": "The projected gradient method (PGM)",
     "admm": "ADMM",
-    "active-set": "dual active set",
+    "active-set": "A dual active-set method",
 }
+# A list of inputs or outputs names at most this many.
+_LISTED = 4
 
 
-def figure(value: Any, digits: int = 3) -> str:
-    """A number as a person would write it."""
-    if isinstance(value, int) or (isinstance(value, float) and value.is_integer() and abs(value) < 1e9):
-        return f"{int(value):,}"
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
-    return "-" if value is None else str(value)
+def clock_phrase(timing: dict[str, Any]) -> str:
+    """No time is given without saying whether its clock was routed."""
+    return f"{'the routed' if timing['clock'] == 'routed' else 'an assumed'} {timing['clock_mhz']:.4g} MHz"
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, digits: int = 3) -> str:
-    """Text to the left, numbers to the right."""
-    body = list(rows)
-    is_text = [all(isinstance(row[i], str) for row in body) for i in range(len(header))]
-    lines = [list(header), *([figure(cell, digits) for cell in row] for row in body)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    pads = [str.ljust if text else str.rjust for text in is_text]
-    return "\n".join(
-        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, line, widths, strict=True)).rstrip()
-        for line in lines
-    )
-
-
-def labelled(sections: Iterable[tuple[str, Sequence[str]]]) -> str:
-    width = min(max(shutil.get_terminal_size((110, 0)).columns, 60), 120) - _LABEL_WIDTH - 2
-    lines = []
-    for label, items in sections:
-        for item in items:
-            # A path is left whole, so that it can be copied.
-            for line in textwrap.wrap(
-                item, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-            ):
-                lines.append(f"  {label:<{_LABEL_WIDTH}}{line}")
-                label = ""
-    return "\n".join(lines).replace("\N{NBSP}", " ")
-
-
-def routed_clock(report: Report) -> float | None:
-    """Microseconds are quoted only from a clock that routing met."""
-    board = report.get("board")
-    return board["clock_mhz"] if board and board["timing_met"] else None
-
-
-def latency(report: Report, cycles: int) -> str:
-    clock = routed_clock(report)
-    return f"{figure(cycles / clock)} µs ({cycles:,} cycles)" if clock else f"{cycles:,} cycles"
+def latency(timing: dict[str, Any], cycles: int) -> str:
+    return f"{duration(cycles / timing['clock_mhz'] / 1e6)} ({cycles:,} cycles)"
 
 
 def problem_line(report: Report) -> str:
-    problem, options = report["problem"], report["options"]
-    goal = "accuracy" if options["accuracy"] else "tolerance"
-    sizes = [counted(problem["variables"], "variable"), counted(problem["rows"], "constraint")]
-    sizes += [counted(len(problem["inputs"]), "run-time input"), counted(len(problem["outputs"]), "output")]
-    warm = ", warm start" if report["core"]["warm_start"] else ""
-    method = _METHODS[report["core"]["method"]]
-    return f"{', '.join(sizes)}; {method}, {goal} {options[goal]:g}, {options['mode']} mode{warm}"
+    problem, period = report["problem"], report["timing"]["sample_time"]
+    size = f"{counted(problem['variables'], 'variable')} and {counted(problem['rows'], 'constraint')} besides bounds"
+    if not (plant := problem["plant"]):
+        return size
+    every = f", sampled every {duration(period)}" if period else ""
+    return f"MPC of {counted(plant['states'], 'state')} and {counted(plant['moves'], 'move')}{every}; {size}"
+
+
+def _listed(signals: Sequence[dict[str, Any]], describe: Callable[[dict[str, Any]], str]) -> str:
+    """Neighbours of which the same is said are named together."""
+    runs = [(text, [one["label"] for one in run]) for text, run in groupby(signals, describe)]
+    parts = [
+        f"{names[0]} to {names[-1]} {text}" if len(names) > 2 else f"{' and '.join(names)} {text}"
+        for text, names in runs
+    ]
+    rest = sum(len(names) for _, names in runs[_LISTED:])
+    return "; ".join(parts[:_LISTED]) + (f"; and {rest:,} more" if rest else "")
+
+
+def _interval(signal: dict[str, Any]) -> str:
+    low, high = (None if signal[end] is None else f"{signal[end] + 0:.4g}" for end in ("min", "max"))
+    text = f"in [{low}, {high}]" if low and high else f"≥ {low}" if low else f"≤ {high}" if high else "with no bounds"
+    return f"{text} {signal['unit'] if low or high else ''}".strip()
+
+
+def _method_line(report: Report) -> str:
+    core = report["core"]
+    bits = sorted({core["formats"][name]["bits"] for name in ("coefficient", "operand")})
+    warm = ", with a warm start" if core["warm_start"] else ""
+    words = " and ".join(map(str, bits))
+    return f"{_METHODS[core['method']]} on words of {words} bits{warm}, in {report['options']['mode']} mode"
 
 
 def _latency_lines(report: Report) -> list[str]:
-    core, sampled = report["core"], report["core"]["sampled"]
-    each = f"{core['cycles_per_iteration']}{' or more' * (core['method'] == 'active-set')} cycles"
-    limit = f"{counted(core['iteration_limit'], 'iteration')} of {each}"
-    worst = f"{latency(report, core['worst_case_cycles'])} at most, at the limit of {limit}"
+    core, sampled, timing = report["core"], report["core"]["sampled"], report["timing"]
+    lines = [f"At most {latency(timing, core['worst_case_cycles'])}, at {clock_phrase(timing)}"]
     if not sampled["solved"]:
-        return [f"none of {counted(sampled['draws'], 'draw')} was solved", worst]
-    if sampled["draws"] == 1:
-        return [f"{latency(report, sampled['slowest_cycles'])} to solve", worst]
-    typical, slowest = (latency(report, sampled[key]) for key in ("median_cycles", "slowest_cycles"))
-    draws = f"{sampled['draws']} draws{' and steps of closed loops' * ('closed_loops' in report)}"
-    return [f"{typical} typical, {slowest} slowest of {sampled['solved']} solved in {draws}", worst]
+        lines.append(f"None of {counted(sampled['draws'], 'sampled instance')} was solved")
+    elif sampled["draws"] == 1:
+        lines.append(f"Its one instance takes {latency(timing, sampled['slowest_cycles'])}")
+    else:
+        typical, slowest = (
+            duration(sampled[f"{key}_cycles"] / timing["clock_mhz"] / 1e6) for key in ("median", "slowest")
+        )
+        lines.append(f"Typically {typical}; the slowest of {sampled['solved']} sampled solves took {slowest}")
+    for key in ("deadline", "sample_time"):
+        if timing[f"meets_{key}"]:
+            share = timing["worst_case_us"] / 1e4 / timing[key]
+            used = f"{share:.2g}%" if 0.01 <= share < 10 else "under 0.01%" if share < 10 else f"{share:.0f}%"
+            lines.append(
+                f"The worst case fits the {key.replace('_', ' ')} of {duration(timing[key])}, and takes {used} of it"
+            )
+    return lines
 
 
-def resources(used: dict[str, int]) -> str:
-    return (
-        f"{counted(used['dsps'], 'DSP block')}, {counted(used['luts'], 'LUT')}, {counted(used['brams'], 'block RAM')}"
+def _accuracy_line(report: Report) -> str:
+    options = report["options"]
+    if options["accuracy"]:
+        return f"When solved, the objective and the constraints' violations are within {options['accuracy']:g}"
+    if not report["allowed_error"]:
+        return f"With no unique optimum, objective and constraints are held to a tolerance of {options['tolerance']:g}"
+    pairs = zip(report["problem"]["output_bounds"], report["allowed_error"], strict=True)
+    errors = _listed(
+        [one | {"error": error} for one, error in pairs], lambda one: f"±{one['error']:.3g} {one['unit']}".strip()
     )
+    return f"When solved, against the exact optimum: {errors} (tolerance {options['tolerance']:g})"
 
 
-def _board_sections(report: Report) -> list[tuple[str, list[str]]]:
+def _area_line(report: Report) -> str:
     board = report.get("board")
     if not board:
-        return [("Resources", [f"{resources(report['core']['estimated'])} (estimated, for the bare core)"])]
-    if board["timing_met"] is None:
-        return [
-            ("Clock", [f"not checked on {board['name']}"]),
-            ("Resources", [f"{resources(board)} (synthesised, with the serial bridge)"]),
-        ]
-    clock = f"{board['clock_mhz']:.4g} MHz on {board['name']}; routing allows {board['fmax_mhz']:.1f} MHz"
-    return [
-        ("Clock", [clock if board["timing_met"] else f"TIMING MISSED: {clock}"]),
-        ("Resources", [f"{resources(board)} (routed, with the serial bridge)"]),
-    ]
+        return f"{resources(report['core']['estimated'])} (estimated, for the bare core)"
+    return f"{resources(board)} ({'synthesised' if board['timing_met'] is None else 'routed'}, with the serial bridge)"
+
+
+def _board_lines(report: Report) -> list[str]:
+    board, timing = report.get("board"), report["timing"]
+    if board:
+        routed = f"routing allows {board['fmax_mhz']:.1f} MHz" if board["fmax_mhz"] else "its timing is not checked"
+        return [f"{board['name']} at {board['clock_mhz']:.4g} MHz; {routed}"]
+    limit = timing["deadline"] or timing["sample_time"]
+    lines = []
+    if smallest := report.get("smallest_board"):
+        flags = f"--board {smallest['name']}"
+        flags += "" if smallest["this_core"] or timing["deadline"] else f" --deadline {as_flag(limit)}"
+        does = "would do" if limit else "holds this core"
+        lines.append(f"By the estimates, the smallest that {does} is {smallest['name']}: add {flags}")
+    elif "smallest_board" in report:
+        lines.append("By the estimates, none of `almforge boards` would do")
+    fastest = not (timing["deadline"] or report["options"]["multipliers"] or (smallest and not smallest["this_core"]))
+    if fastest and timing["meets_sample_time"] is not False:
+        lines.append(
+            f"This is the fastest core. For the smallest, add --deadline {as_flag(limit) if limit else 'TIME'}"
+        )
+    return lines
 
 
 def verification_line(cosim: dict[str, Any]) -> str:
@@ -118,27 +134,99 @@ def verification_line(cosim: dict[str, Any]) -> str:
     return f"{counted(cosim['solves'], 'solve')} co-simulated, {mismatches} between the Verilog and the golden model"
 
 
-def all_notes(report: Report) -> list[str]:
-    return [*report["notes"], *report.get("cosim", {}).get("notes", ()), *report.get("board", {}).get("notes", ())]
-
-
-def design_summary(report: Report, written: Sequence[object] = ()) -> str:
-    formats = [f"{name}\N{NBSP}{form['bits']}/{form['fraction']}" for name, form in report["core"]["formats"].items()]
-    claims = []
-    for item in report["guarantees"]:
-        claims.append(f"[{item['basis']}] {item['claim'].rstrip('.')}: {figure(item['bound'], 6)}")
-        claims += [f"  assumes {item['assumes']}"] if item["assumes"] else []
-    cosim = report.get("cosim")
-    # The first note is the warning, if closed loops leave the range.
-    notes, warned = all_notes(report), int(report.get("closed_loops", {}).get("left", 0) > 0)
-    sections = [
-        ("Warning", notes[:warned]),
+def overview(report: Report) -> Sections:
+    problem, cosim = report["problem"], report.get("cosim")
+    return [
+        ("Takes", [_listed(problem["input_ranges"], _interval) or "No run-time input"]),
+        ("Returns", [_listed(problem["output_bounds"], _interval)]),
+        ("Method", [_method_line(report)]),
         ("Latency", _latency_lines(report)),
-        *_board_sections(report),
-        ("Formats", [f"bits/fraction: {', '.join(formats)}"]),
+        ("Error", [_accuracy_line(report)]),
+        ("Area", [_area_line(report)]),
+        ("Board", _board_lines(report)),
         ("Verified", [verification_line(cosim), *cosim["messages"]] if cosim else []),
-        ("Guarantees", claims),
-        ("Notes", notes[warned:]),
+    ]
+
+
+def _loops_leave(report: Report) -> int:
+    """How many of the first notes are a warning: that closed loops leave the range."""
+    return int(report.get("closed_loops", {}).get("left", 0) > 0)
+
+
+def warnings(report: Report) -> list[str]:
+    timing, sampled = report["timing"], report["core"]["sampled"]
+    found = report["notes"][: _loops_leave(report)]
+    if report.get("board", {}).get("timing_met") is False:
+        found.append("Timing was missed, so there is no bitstream.")
+    for key in (key for key in ("deadline", "sample_time") if timing[f"meets_{key}"] is False):
+        text = (
+            f"The worst case, {duration(timing['worst_case_us'] / 1e6)} at {clock_phrase(timing)}, does not fit the "
+            f"{key.replace('_', ' ')} of {duration(timing[key])}."
+        )
+        if sampled["solved"] and sampled["slowest_cycles"] / timing["clock_mhz"] / 1e6 <= timing[key]:
+            text += " Every sampled instance that was solved did fit."
+        if key == "sample_time":
+            text += f" --deadline {as_flag(timing[key])} looks for a core that does."
+        found.append(text)
+    return found
+
+
+def notes(report: Report) -> list[str]:
+    own = report["notes"][_loops_leave(report) :]
+    return [*own, *report.get("cosim", {}).get("notes", ()), *report.get("board", {}).get("notes", ())]
+
+
+def sentence(guarantee: dict[str, Any]) -> str:
+    """A claim with its bound in its place."""
+    claim, bound = guarantee["claim"].rstrip("."), guarantee["bound"]
+    number = figure(bound, 6)
+    if claim == SOLVED_SHARE:
+        # Rounded down, so that a miss never reads as 100%.
+        share = (
+            "Every feasible instance tried was"
+            if bound == 1
+            else f"{int(1e4 * bound) / 100:g}% of the feasible instances tried were"
+        )
+        return f"{share} solved"
+    if claim == BOUNDS and bound == 0:
+        return "Outputs stay inside their bounds, whatever the status"
+    if claim.startswith("No signal overflows"):
+        return f"No signal overflows, with an accumulator of {number} bits"
+    worded, count = re.subn(
+        r"(?<=within )this(?: many| share)?|(?:(?<=than )|(?<=most ))this|(?<=implies )this share", number, claim
+    )
+    return worded.replace(f"{number} tolerance", f"a tolerance of {number}") if count == 1 else f"{claim}: {number}"
+
+
+def _claim_lines(report: Report, basis: str) -> list[str]:
+    claims = (item for item in report["guarantees"] if item["basis"] == basis)
+    return [sentence(item) + _assuming(item["assumes"]) for item in claims]
+
+
+def _assuming(assumes: str) -> str:
+    return "." if not assumes or assumes.startswith("nothing") else f". Assumes {assumes}."
+
+
+def _details(report: Report) -> Sections:
+    core = report["core"]
+    formats = [f"{name}\N{NBSP}{form['bits']}/{form['fraction']}" for name, form in core["formats"].items()]
+    each = f"{core['cycles_per_iteration']}{' or more' * (core['method'] == 'active-set')} cycles"
+    settings = (f"{name.replace('_', ' ')} {figure(value)}" for name, value in report["method"].items())
+    return [
+        ("Formats", [f"bits/fraction: {', '.join(formats)}"]),
+        ("Limit", [f"{counted(core['iteration_limit'], 'iteration')} of {each}"]),
+        ("Settings", ["; ".join(settings)]),
+    ]
+
+
+def design_summary(report: Report, written: Sequence[object] = (), *, verbose: bool = False) -> str:
+    sections = [
+        ("Warning", warnings(report)),
+        *overview(report),
+        ("Proved", _claim_lines(report, "proved")),
+        ("Sampled", _claim_lines(report, "sampled")),
+        *(_details(report) if verbose else ()),
+        ("Notes", notes(report)),
         ("Wrote", [str(path) for path in written]),
     ]
     return f"{report['name']}: {problem_line(report)}\n\n{labelled(sections)}"

@@ -1,6 +1,7 @@
 """Designs take up to a minute, so they are kept by a hash of everything that they depend on."""
 
 import hashlib
+import os
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -72,7 +73,17 @@ def cached_outcome(form: StandardForm, options: Options, progress: Progress, *, 
     entry = cache_root() / "designs" / f"{design_key(form, options)}.json"
     with suppress(InputError):
         return read_saved(entry).outcome
-    outcome = choose_design(form, options, progress)
+    # A deadline tries a method that usually gives up. Every later command would wait for that again.
+    lost = entry.with_suffix(".lost")
+    if options.rival_cycles and os.path.exists(lost):  # noqa: PTH110 (it never raises)
+        raise NoDesign("another method is faster")
+    try:
+        outcome = choose_design(form, options, progress)
+    except NoDesign:
+        with suppress(InputError, OSError):
+            if options.rival_cycles:
+                publish(lost.parent, {lost.name: ""})
+        raise
     with suppress(InputError, OSError):
         publish(entry.parent, {entry.name: saved_text(Saved(form, options, outcome))})
     return outcome

@@ -1,0 +1,164 @@
+"""The smallest core whose worst case meets a deadline. It starts from the fastest core, and shrinks that."""
+
+from contextlib import suppress
+from dataclasses import astuple, dataclass, replace
+from math import ceil
+from operator import le
+
+import numpy as np
+
+from almforge._deadline.timing import Timing, assumed_timing
+from almforge._report.text import counted, resources
+from almforge._store.cache import designed
+from almforge._store.saved import Saved
+from almforge.analysis.claims import CYCLES, SOLVED_SHARE
+from almforge.analysis.design import shapes, shapes_solve_alike
+from almforge.analysis.options import NoDesign, Options, Outcome, Progress
+from almforge.analysis.words import dsp_budget
+from almforge.boards.catalog import Board
+from almforge.golden.interface import Design, Status
+from almforge.golden.units import encode
+from almforge.problem.durations import duration
+from almforge.problem.errors import InputError
+from almforge.problem.form import StandardForm
+
+# A DSP block is as large a share of the smallest ECP5 as this many LUTs.
+_LUTS_PER_DSP = 430
+# The most searches that one method gets on smaller budgets. Forecasts are seldom out by more than a lane.
+_SEARCHES = 4
+# Two checks on some thousand draws differ by this share of unsolved ones by chance alone.
+_CHANCE = 8e-4
+# Routing has given up to this many times the assumed clock.
+_BEST_ROUTING = 1.45
+
+Found = tuple[StandardForm, Outcome]
+
+
+def sized(form: StandardForm, options: Options, board: Board | None, progress: Progress, *, use_cache: bool) -> Found:
+    """With no deadline, the fastest core. If none meets the deadline, the one that comes nearest."""
+    # Neither setting reaches the search itself, so every deadline shares its cached designs.
+    plain = replace(options, deadline=None, clock_mhz=None)
+    fastest = designed(form, plain, progress, use_cache=use_cache)
+    if options.deadline is None:
+        return fastest
+    search = _Search(form, options, board, progress, use_cache)
+    best = search.shrunk(fastest, plain)
+    if other := search.other_method(best[1].design, plain):
+        with suppress(NoDesign, InputError):
+            found = search.run(other)
+            if _solves_as_much(found[1], best[1]):
+                return min(best, search.shrunk(found, replace(other, rival_cycles=None)), key=search.rank_found)
+    return best
+
+
+@dataclass(frozen=True)
+class _Search:
+    form: StandardForm
+    options: Options
+    board: Board | None
+    progress: Progress
+    use_cache: bool
+
+    def run(self, options: Options) -> Found:
+        trial = f"For the deadline, {options.method} on up to {counted(dsp_budget(options), 'DSP block')}"
+        return designed(self.form, options, lambda stage: self.progress(f"{trial}: {stage}"), use_cache=self.use_cache)
+
+    def timing(self, design: Design) -> Timing:
+        return assumed_timing(self.form, design, self.options, self.board)
+
+    def size(self, design: Design) -> int:
+        needs = design.resources(self.options.device)
+        return needs.luts + _LUTS_PER_DSP * needs.dsps
+
+    def rank(self, design: Design) -> tuple[bool, float]:
+        """Those that meet the deadline come first, by size; then the others, by time."""
+        timing = self.timing(design)
+        return timing.late, timing.seconds if timing.late else self.size(design)
+
+    def rank_found(self, found: Found) -> tuple[bool, float]:
+        return self.rank(found[1].design)
+
+    def shapes(self, design: Design) -> list[Design]:
+        """Those that the device holds, the best first."""
+        device = self.options.device
+        ranked = sorted(shapes(design, self.options), key=self.rank)
+        return [
+            one
+            for one in ranked
+            if not device or all(map(le, astuple(one.resources(device)), astuple(device.capacity)))
+        ]
+
+    def shrunk(self, found: Found, made_with: Options) -> Found:
+        form, outcome = found
+        if shapes_solve_alike(outcome.design):
+            return form, _reshaped(outcome, min([outcome.design, *self.shapes(outcome.design)[:1]], key=self.rank))
+        best, latest, tried = found, outcome.design, {outcome.design.resources().dsps}
+        for _ in range(_SEARCHES):
+            # Each forecast is from the latest real design, which is the nearest to it.
+            hopeful = [one for one in self.shapes(latest) if one.resources().dsps not in tried]
+            if not hopeful or self.timing(hopeful[0]).late or self.rank(hopeful[0]) >= self.rank_found(best):
+                break
+            tried.add(budget := hopeful[0].resources().dsps)
+            with suppress(NoDesign):
+                smaller = self.run(replace(made_with, method=latest.method, multipliers=budget))  # type: ignore[arg-type]
+                latest = smaller[1].design
+                tried.add(latest.resources().dsps)
+                if _solves_as_much(smaller[1], outcome):
+                    best = min(best, smaller, key=self.rank_found)
+        return best
+
+    def other_method(self, design: Design, plain: Options) -> Options | None:
+        """The method was chosen for speed. An active set may have the better worst case, and ADMM the less area."""
+        timing = self.timing(design)
+        if plain.method or plain.coordinates or plain.mode != "fast":
+            return None
+        if design.method != "active-set":
+            return replace(plain, method="active-set") if timing.late else None
+        budget = dsp_budget(plain) if timing.late else min(dsp_budget(plain), self.size(design) // _LUTS_PER_DSP // 2)
+        # An iteration limit is twice the slowest solve. Where ADMM is that much slower, its search takes minutes.
+        return replace(plain, method="admm", all_rows=True, multipliers=budget, rival_cycles=timing.cycles // 2)
+
+
+def _reshaped(outcome: Outcome, design: Design) -> Outcome:
+    cycles = design.worst_case_cycles
+    claims = tuple(replace(one, bound=cycles) if one.claim == CYCLES else one for one in outcome.guarantees)
+    return replace(outcome, design=design, guarantees=claims)
+
+
+def _solves_as_much(one: Outcome, other: Outcome) -> bool:
+    """Area is never bought with unsolved instances: of the draws, or of the steps of closed loops."""
+
+    def shares(outcome: Outcome) -> list[float]:
+        drawn = next((claim.bound for claim in outcome.guarantees if claim.claim == SOLVED_SHARE), 1.0)
+        if not (other.loops and other.loops.instances):
+            return [drawn + _CHANCE * (outcome is one)]
+        results = outcome.design.solve(encode(outcome.design, np.array(other.loops.instances)))
+        return [drawn + _CHANCE * (outcome is one), float(np.mean(results.status == Status.SOLVED))]
+
+    return all(map(le, shares(other), shares(one)))
+
+
+def routing_may_do(timing: Timing, options: Options) -> bool:
+    """Whether a deadline that is missed at the assumed clock could still be met at the routed one."""
+    return options.clock_mhz is None and timing.needed_mhz <= _BEST_ROUTING * timing.clock_mhz
+
+
+def shortfall(saved: Saved, timing: Timing) -> str:
+    """The best that can be done, and what to change. Empty unless the deadline is missed."""
+    if not timing.late:
+        return ""
+    options, design = saved.options, saved.outcome.design
+    assert timing.deadline
+    changes = ["a shorter horizon" if saved.form.plant else "a smaller problem", "a looser tolerance"]
+    if not options.device or dsp_budget(options) < options.device.capacity.dsps:
+        changes.append(f"more than {counted(dsp_budget(options), 'DSP block')} (--multipliers)")
+    if options.device:
+        changes.append("another --board")
+    text = (
+        f"{saved.form.source}: no core meets the deadline of {duration(timing.deadline)}. The best takes up to "
+        f"{duration(timing.seconds)}: {timing.cycles:,} cycles at an assumed {timing.clock_mhz:.4g} MHz, on "
+        f"{resources(vars(design.resources(options.device)))}. Try {', '.join(changes[:-1])} or {changes[-1]}."
+    )
+    if routing_may_do(timing, options):
+        text += f" Or it needs {ceil(timing.needed_mhz)} MHz, which routing may allow: `almforge build` will try."
+    return text
