@@ -53,6 +53,7 @@ def cosimulate(
     progress("Running the golden model")
     planned = plan(design, words, cycle_budget=cycle_budget)
     cases = planned.cases if iterates else [driven(case, traced=False) for case in planned.cases]
+    progress("Writing the Verilog; the first time, Yosys must compile itself")
     start = partial(running_core, design, verilog=core_files(design, verilog), iterates=iterates, progress=progress)
     with start(cycles=_cycles(cases)) as core:
         ran, wrong = _compare(design, core, cases, progress)
