@@ -4,8 +4,14 @@ PACKAGES := $(shell find api problem golden analysis hw sim boards -type d ! -na
 
 .PHONY: demo test bench install
 
-demo: install
-	$(BIN)/almforge build examples/masses.toml --board ulx3s-85f -o build/masses
+DEMO := examples/ball_on_plate.toml --board ulx3s-85f
+
+demo: build/installed
+	$(BIN)/almforge build $(DEMO) --method alm --multipliers 32 -o build/demo
+	@echo
+	@echo "Open build/demo/report.html. That was the papers' method on a small budget."
+	@echo "For the fastest core, which takes far longer to route, let the search choose both:"
+	@echo "  $(BIN)/almforge build $(DEMO) -o build/fastest"
 
 test: install
 	$(BIN)/ruff check .
@@ -16,14 +22,16 @@ test: install
 bench: install
 	$(BIN)/python -m benchmarks
 
-install: build/installed
+install: build/installed-dev
 
 # A strict editable install is a tree of links under build/, which mypy can follow.
-# It is made again when a folder gains or loses a file.
-build/installed: pyproject.toml constraints.txt $(PACKAGES) $(BIN)/python
-	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt \
-		-e ".[dev]" --config-settings editable_mode=strict
-	touch $@
+# It is made again when a folder gains or loses a file. The demo does without the tests' packages.
+build/installed-dev: EXTRAS := [dev]
+build/installed build/installed-dev: pyproject.toml constraints.txt $(PACKAGES) $(BIN)/python
+	@echo "Installing almforge into .venv, which takes about a minute the first time"
+	@$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt \
+		-e ".$(EXTRAS)" --config-settings editable_mode=strict
+	@touch build/installed $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -15,7 +15,7 @@ from almforge._deadline.search import routing_may_do, shortfall
 from almforge._diagnosis import advice
 from almforge._options import MOST_SOLVES, assignments, whole_number
 from almforge._report.summary import clock_phrase, design_summary, latency, verification_line
-from almforge._report.text import counted, figure, labelled, table
+from almforge._report.text import counted, figure, labelled, percent, table
 from almforge._results import Solution
 from almforge._store.files import publish
 from almforge._store.saved import FILE_NAME, Saved, saved_text
@@ -143,7 +143,7 @@ def simulate(arguments: Namespace, progress: Progress) -> Reply:
         [f"for {counted(shared, 'step')} the states stay within {figure(gap)} of the optimum's"] if shared else []
     )
     if not np.isnan(loop.errors).all():
-        accuracy.append(f"the worst solved step has {np.nanmax(loop.errors):.0%} of the allowed error")
+        accuracy.append(f"the worst solved step has {percent(np.nanmax(loop.errors))} of the allowed error")
     typical, slowest = (latency(timing, count) for count in (round(np.median(cycles)), max(cycles)))
     ends = {"the core's loop diverged": loop.moves, "the optimum has no feasible move": loop.optimal_moves}
     sections = [

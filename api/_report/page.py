@@ -1,6 +1,7 @@
 """report.html: one file with its styles and plots inside, and no script."""
 
 import base64
+import re
 from dataclasses import asdict, dataclass
 from functools import partial
 from importlib.resources import files
@@ -8,11 +9,12 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from markupsafe import Markup, escape
 
 from almforge._closed_loop import ClosedLoop, run_closed_loop, scenario, settling_steps
 from almforge._report import plots, summary, traces
 from almforge._report.summary import Report
-from almforge._report.text import counted, figure
+from almforge._report.text import counted, figure, percent
 from almforge._workbench import Workbench
 from almforge.golden.interface import Status
 from almforge.golden.resources import Resources
@@ -56,7 +58,7 @@ class Page:
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
-        environment.filters["figure"] = figure
+        environment.filters |= {"figure": figure, "prose": _prose}
         template = environment.from_string(files("almforge._report").joinpath("report.html.j2").read_text("utf-8"))
         return template.render(
             report=report,
@@ -116,10 +118,15 @@ class Page:
         return Plot("Values over their formats", caption, plots.picture(drawing, height=0.8 + 0.3 * len(self._signals)))
 
 
+def _prose(text: str) -> Markup:
+    """What a terminal shows in backticks is code here. All else stays text."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text)))
+
+
 def _loop_section(loop: ClosedLoop) -> dict[str, Any]:
     caption = f"{sum(solution.solved for solution in loop.solutions)} of {len(loop.solutions)} steps ended solved."
     if not np.isnan(loop.errors).all():
-        caption += f" The worst of them had {np.nanmax(loop.errors):.0%} of the allowed error."
+        caption += f" The worst of them had {percent(np.nanmax(loop.errors))} of the allowed error."
     if max(loop.states.shape[1], loop.moves.shape[1]) > plots.MOST_SIGNALS:
         caption += f" Only the first {plots.MOST_SIGNALS} states and moves are shown."
     draw = partial(plots.draw_signal, loop=loop, steps=settling_steps(loop))
@@ -137,7 +144,7 @@ def _headlines(report: Report) -> list[dict[str, Any]]:
     def time(label: str, cycles: int, detail: str) -> tuple[str, ...]:
         return label, *duration(cycles / timing["clock_mhz"] / 1e6).split(), f"{cycles:,} cycles, {detail}"
 
-    cards = [time("Worst case", core["worst_case_cycles"], "proved")]
+    cards = [time("Worst case", core["worst_case_cycles"], "a proved limit")]
     if sampled["solved"]:
         cards.append(time("Slowest sampled", sampled["slowest_cycles"], f"of {counted(sampled['solved'], 'solve')}"))
     routing = f"routing allows {board['fmax_mhz']:.1f} MHz" if board and board["fmax_mhz"] else "not routed"

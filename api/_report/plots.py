@@ -161,15 +161,17 @@ def draw_signal(axes: Axes, loop: ClosedLoop, part: str, index: int, steps: int 
     draw(getattr(loop, f"optimal_{part}")[:, index], **_LOOKS["optimum"])
     draw(getattr(loop, part)[:, index], **_LOOKS["core"])
     (low, high), far = axes.get_ylim(), []
-    for side, bounds in zip(("≥", "≤"), loop.state_bounds if part == "states" else loop.move_bounds, strict=False):
+    for side, bounds in zip(
+        ("lower", "upper"), loop.state_bounds if part == "states" else loop.move_bounds, strict=False
+    ):
         bound = bounds[:count, index]
         # One that is far from the signal would flatten it, so that is given in words.
         if (np.abs(bound - (low + high) / 2) < 2.5 * (high - low)).any():
             axes.plot(times, np.append(bound, bound[-1]), drawstyle="steps-post", **_LOOKS["bound"])
         elif np.isfinite(bound).any():
-            far.append(f"{side} {bound[0]:.3g}")
+            far.append(f"{side} bound {bound[0]:.3g}")
     if far:
-        axes.set_title(f"bound {', '.join(far)}", loc="right", color=ORANGE, fontsize=9)
+        axes.set_title(", ".join(far), loc="right", color=ORANGE, fontsize=9)
     unsolved = [times[k] for k, solution in enumerate(loop.solutions[:count]) if not solution.solved]
     axes.plot(unsolved, [0.05] * len(unsolved), transform=axes.get_xaxis_transform(), **_LOOKS["not solved"])
     axes.set(xlabel=f"time ({unit})" if unit else "step", xlim=(0, times[-1]))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any
 
-from almforge._report.text import counted, figure, labelled, resources
+from almforge._report.text import counted, figure, labelled, percent, resources
 from almforge.analysis.claims import BOUNDS, SOLVED_SHARE
 from almforge.problem.durations import as_flag, duration
 
@@ -79,8 +79,7 @@ def _latency_lines(report: Report) -> list[str]:
         lines.append(f"Typically {typical}; the slowest of {sampled['solved']} sampled solves took {slowest}")
     for key in ("deadline", "sample_time"):
         if timing[f"meets_{key}"]:
-            share = timing["worst_case_us"] / 1e4 / timing[key]
-            used = f"{share:.2g}%" if 0.01 <= share < 10 else "under 0.01%" if share < 10 else f"{share:.0f}%"
+            used = percent(timing["worst_case_us"] / 1e6 / timing[key])
             lines.append(
                 f"The worst case fits the {key.replace('_', ' ')} of {duration(timing[key])}, and takes {used} of it"
             )

@@ -18,6 +18,10 @@ def figure(value: Any, digits: int = 3) -> str:
     return "-" if value is None else str(value)
 
 
+def percent(share: float) -> str:
+    return "under 0.01%" if share < 1e-4 else f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
+
+
 def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
