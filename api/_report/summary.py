@@ -114,17 +114,16 @@ def _board_lines(report: Report) -> list[str]:
     limit = timing["deadline"] or timing["sample_time"]
     lines = []
     if smallest := report.get("smallest_board"):
-        flags = f"--board {smallest['name']}"
-        flags += "" if smallest["this_core"] or timing["deadline"] else f" --deadline {as_flag(limit)}"
-        does = "would do" if limit else "holds this core"
-        lines.append(f"By the estimates, the smallest that {does} is {smallest['name']}: add {flags}")
+        # Only the search for a deadline weighs the other methods by their size.
+        does = "would do" if timing["deadline"] else "would do with this method" if limit else "holds this core"
+        lines.append(f"By the estimates, the smallest that {does} is {smallest['name']}")
+        if smallest["this_core"] or timing["deadline"]:
+            lines[0] += f": add `--board {smallest['name']}`"
     elif "smallest_board" in report:
         lines.append("By the estimates, none of `almforge boards` would do")
-    fastest = not (timing["deadline"] or report["options"]["multipliers"] or (smallest and not smallest["this_core"]))
-    if fastest and timing["meets_sample_time"] is not False:
-        lines.append(
-            f"This is the fastest core. For the smallest, add --deadline {as_flag(limit) if limit else 'TIME'}"
-        )
+    if not timing["deadline"] and timing["meets_sample_time"] is not False:
+        flag = f"--deadline {as_flag(limit) if limit else 'TIME'}"
+        lines.append(f"This core is sized for speed. For the smallest that keeps up, add `{flag}`")
     return lines
 
 
@@ -165,7 +164,7 @@ def warnings(report: Report) -> list[str]:
         if sampled["solved"] and sampled["slowest_cycles"] / timing["clock_mhz"] / 1e6 <= timing[key]:
             text += " Every sampled instance that was solved did fit."
         if key == "sample_time":
-            text += f" --deadline {as_flag(timing[key])} looks for a core that does."
+            text += f" `--deadline {as_flag(timing[key])}` looks for a core that does."
         found.append(text)
     return found
 

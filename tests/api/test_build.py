@@ -16,6 +16,7 @@ from api_support import contents
 from almforge import ToolError
 from almforge._report import traces
 from almforge._report.page import Page
+from almforge._report.writing import with_build
 from almforge._workbench import Workbench
 from almforge.boards import flow
 from almforge.boards.outputs import FAILED
@@ -72,7 +73,31 @@ def test_build_verifies_then_routes_then_programs(run, saved, tools, tmp_path):
     assert report["board"].keys() >= {"name", "fmax_mhz", "clock_mhz", "luts", "dsps", "brams", "bitstream"}
     assert {report["board"]["bitstream"], "report.html", "cart.v", "design.json"} <= contents(tmp_path).keys()
     assert (report["cosim"]["solves"], report["cosim"]["mismatches"]) == (100, 0)
-    assert f"{report['core']['worst_case_cycles'] / 100:.3g} µs" in ran.out
+    assert f"{report['core']['worst_case_cycles'] / 100:.3g} µs" in ran.out and "the routed 100 MHz" in ran.out
+
+
+@pytest.mark.parametrize(("routed", "status"), [(125.0, 0), (100.0, 1)])
+def test_routing_has_the_last_word_on_a_deadline(run, cart, cart_core, tools, quick, tmp_path, routed, status):
+    tools.built = replace(tools.built, clock_mhz=routed)
+    best = run("design", cart, "--deadline", "1ns", "--json").json["core"]["worst_case_cycles"]
+    words = ("build", cart, *BOARD, "-o", tmp_path, "--json", "--program", "--deadline")
+    assert run(*words, f"{best / 200}us").status == 1 and tools.log == []
+    ran = run(*words, f"{best / 110}us")
+    assert (ran.status, ran.json["timing"]["meets_deadline"]) == (status, not status)
+    assert (tmp_path / "cart.bit").exists() == ("program cart.bit" in tools.log) == (not status)
+    assert not status or "--clock 100" in ran.err
+
+
+def test_a_report_needs_no_tool_and_keeps_the_figures_of_a_build(run, saved, tools, quick, tmp_path, monkeypatch):
+    monkeypatch.setattr("almforge._report.writing.Page", lambda bench: SimpleNamespace(html=lambda *_: "page"))
+    ran = run("report", saved, "-o", tmp_path, "--json")
+    assert contents(tmp_path).keys() == {"report.html", "report.json"} and tools.log == []
+    assert json.loads((tmp_path / "report.json").read_text()) == ran.json and ran.json["timing"]["clock"] == "assumed"
+    built = run("build", saved, *BOARD, "-o", tmp_path, "--json").json
+    assert run("design", saved, "-o", tmp_path, "--json").json == built
+    (tmp_path / "report.json").write_text(json.dumps(built | {"design_id": "another"}))
+    ran = run("report", saved, "-o", tmp_path, "--json")
+    assert "board" not in ran.json and "holds an earlier build" in ran.err
 
 
 @pytest.mark.parametrize("fault", ["mismatch", "timing", "tool", "too big"])
@@ -129,11 +154,15 @@ def test_the_page_stands_alone_and_keeps_names_as_text(cart_core, tools, quick, 
     tags = _Tags(html).tags
     assert "{{ 7 * 7 }}" in html and not {"script", "link", "a"} & {tag for tag, _ in tags}
     images = [attributes["src"] for tag, attributes in tags if tag == "img"]
-    assert len(images) == 6
+    assert len(images) == 7
     for image in images:
         assert ElementTree.fromstring(base64.b64decode(image.removeprefix("data:image/svg+xml;base64,"))).tag
-    unchecked = report | {"board": report["board"] | {"timing_met": None, "fmax_mhz": None}}
-    assert "µs" in html and not re.search("µs|MHz", page.html(unchecked, capacity))
+    assert "the routed 100 MHz" in html and "assumed" not in html
+    unchecked = with_build(
+        cart_core._bench, report | {"board": report["board"] | {"timing_met": None, "fmax_mhz": None}}
+    )
+    for unrouted in (page.html(unchecked, capacity), page.html(cart_core.report() | {"notes": ["`<a>`"]}, None)):
+        assert "an assumed" in unrouted and not re.search("the routed|Clock, routed|<a>", unrouted)
 
 
 def test_traces_end_where_the_solves_did(cart_core):

@@ -28,10 +28,19 @@ def test_design_prints_the_promised_keys_and_saves(run, cart, tmp_path):
     assert run("design", tmp_path / "new folder" / "design.json", "--json").json == ran.json
 
 
-def test_the_summary_has_no_microseconds_before_routing(run, cart):
-    text = run("design", cart).out
-    assert "cycles" in text and "[proved]" in text and "[sampled]" in text
-    assert "µs" not in text and "MHz" not in text
+def test_the_summary_is_in_plain_words_and_calls_its_clock_assumed(run, cart, cart_core):
+    text, cycles = " ".join(run("design", cart).out.split()), cart_core._design.worst_case_cycles
+    assert text.startswith("cart: MPC of 2 states and 1 move, sampled every 200 ms")
+    assert f"At most {cycles / 90:.3g} µs ({cycles:,} cycles), at an assumed 90 MHz" in text and "routed" not in text
+    assert "u[0] ±0.0014" in text and "fits the sample time of 200 ms" in text
+    assert "Proved No signal overflows" in text and f"ends within {cycles:,} cycles. Assumes no stalls" in text
+    assert "Every feasible instance tried was solved" in text.partition(" Sampled ")[2]
+    assert "bits/fraction" not in text and "bits/fraction" in run("design", cart, "--verbose").out
+
+
+def test_solve_takes_one_instance(run, cart, cart_core):
+    ran = run("solve", cart, "--input", "x0=-0.5,0.25", "--json")
+    assert [one["x"] for one in ran.json["solutions"]] == [cart_core.solve(x0=[-0.5, 0.25]).x.tolist()]
 
 
 def test_both_engines_solve_alike(run, cart, cart_core):
@@ -99,7 +108,13 @@ def test_flags_override_the_file(run, searches, tmp_path):
         ("design --unknown", "--unknown"),
         ("design -o cart.csv/out", "not a folder"),
         ("design design.json", "stands alone"),
+        ("design --deadline soon", "deadline: expected a time"),
+        ("design --deadline 0ms", "deadline"),
+        ("design --clock 1e8", "clock: is in MHz"),
+        ("report", "--output"),
         ("solve", "--instances"),
+        ("solve --input x0=1,2,3", "x0"),
+        ("solve --input x0=1,0 --instances cart.csv", "together"),
         ("solve --instances missing.csv", "missing.csv"),
         ("solve --instances cart.csv --engine rtl --port none", "together"),
         ("generate", "--output"),

@@ -42,4 +42,4 @@ def test_the_report_keeps_its_keys_and_the_design_its_identity(kind):
 def test_the_report_and_the_summary_name_the_method(kind, method):
     core = almforge.load_design(FOLDER / f"{kind}.json")
     assert core.report()["core"]["method"] == method
-    assert method.upper() in str(core).splitlines()[0]
+    assert method.upper() in next(line for line in str(core).splitlines() if line.startswith("  Method"))

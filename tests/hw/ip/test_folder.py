@@ -80,9 +80,9 @@ def test_hostile_text_stays_text_in_the_datasheet():
 
 
 def test_the_manual_shows_the_register_table_and_the_codes():
-    manual = (Path(__file__).parent.parent.parent.parent / "docs" / "ip.md").read_text(encoding="utf-8")
-    assert ip.render("registers.md.j2") in manual
-    assert ip.render("codes.md.j2") in manual
+    docs = Path(__file__).parents[3] / "docs"
+    assert ip.render("registers.md.j2") in (docs / "ip.md").read_text("utf-8")
+    assert ip.render("codes.md.j2") in (docs / "statuses.md").read_text("utf-8")
 
 
 @needs_icarus
