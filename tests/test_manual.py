@@ -1,5 +1,6 @@
 """Every snippet of the README and the manual runs, in its page's order, and every link leads somewhere."""
 
+import os
 import re
 import shlex
 import shutil
@@ -36,7 +37,7 @@ BLOCK = re.compile(
 WHOLE = {
     "mpc": "[mpc]\nA = [[1, 0.1], [0, 1]]\nB = [[0], [0.1]]\nC = [[1, 0]]\nQ = 1\nR = 1\nhorizon = 3\n"
     "x_min = -1\nx_max = 1\ny_max = 1\n",
-    "problem": "[problem]\nP = [1, 1, 1]\nA = [[1, 1, 1]]\n",
+    "problem": "[problem]\nP = [1, 1, 1]\nA = [[1, 1, 1]]\nb = 1\n",
 }
 REACHED = "the search was reached"
 
@@ -90,8 +91,6 @@ def stand_ins(monkeypatch, tmp_path, designs, request):
     if request.node.callspec.params["page"].name != "ip.md":
         monkeypatch.setattr(Workbench, "ip_files", lambda bench: {"design.json": saved_text(bench.saved)})
     monkeypatch.setenv("ALMFORGE_CACHE", str(tmp_path / "cache"))
-    for variable in ("XDG_CACHE_HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"):
-        monkeypatch.setenv(variable, str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
     Path("examples").symlink_to(ROOT / "examples")
     save_problem(next(code for language, code in snippets(PAGES[0]) if language == "toml"))
@@ -120,8 +119,9 @@ def run_line(line, run, monkeypatch):
         subprocess.run(["make", "--dry-run", *words], cwd=ROOT, check=True, capture_output=True)
     elif program in ("iverilog", "fusesoc"):
         command = line.replace("fusesoc", f"{shlex.quote(sys.executable)} -m fusesoc.main", 1)
+        homes = {f"XDG_{kind}_HOME": str(Path("home").absolute()) for kind in ("CACHE", "CONFIG", "DATA")}
         if shutil.which("iverilog"):
-            assert "PASS" in subprocess.run(command, shell=True, check=True, capture_output=True, text=True).stdout
+            assert b"PASS" in subprocess.check_output(command, shell=True, env=os.environ | homes)
     else:
         assert line == "source .venv/bin/activate"
     return ""

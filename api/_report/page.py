@@ -120,7 +120,7 @@ class Page:
 
 def _prose(text: str) -> Markup:
     """What a terminal shows in backticks is code here. All else stays text."""
-    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _loop_section(loop: ClosedLoop) -> dict[str, Any]:

@@ -163,6 +163,7 @@ def test_the_page_stands_alone_and_keeps_names_as_text(cart_core, tools, quick, 
     )
     for unrouted in (page.html(unchecked, capacity), page.html(cart_core.report() | {"notes": ["`<a>`"]}, None)):
         assert "an assumed" in unrouted and not re.search("the routed|Clock, routed|<a>", unrouted)
+    assert "<code>&lt;a&gt;</code>" in unrouted
 
 
 def test_traces_end_where_the_solves_did(cart_core):

@@ -95,7 +95,7 @@ def test_an_active_set_core_is_designed_again_on_fewer_lanes(walls):
     deadline = (walls._design.worst_case_cycles + one_lane.worst_case_cycles) / 2 / 90e6
     core = quick_design(stated(WALLS), deadline=deadline)
     assert 1 < core._design.lanes < walls._design.lanes and core._design.worst_case_cycles / 90e6 <= deadline
-    judge(core, WALLS, count=6)
+    judge(core, WALLS, count=16)
 
 
 @pytest.mark.parametrize(("share", "method"), [(1.0, "first-order"), (0.99, "active-set"), (None, "active-set")])

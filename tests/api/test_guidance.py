@@ -39,8 +39,10 @@ def test_each_status_names_what_is_at_fault_and_what_to_do(walls):
 def test_a_feasible_instance_that_is_not_solved_is_not_called_infeasible(cart_core, run, tmp_path):
     outcome = cart_core._saved.outcome
     hasty = replace(outcome, design=replace(outcome.design, iteration_limit=1))
+    solutions = cart_core.solve_many(states := cart_core._bench.thetas)
+    slow = next(x0 for x0, one in zip(states, solutions, strict=True) if one.iterations > 1 and abs(one.x[0]) > 0.6999)
     path = almforge.Core(replace(cart_core._saved, outcome=hasty)).save(tmp_path)
-    ran = run("solve", path, "--input", "x0=1,1")
+    ran = run("solve", path, "--input", f"x0={slow[0]},{slow[1]}")
     assert ran.status == 1 and "max_iter: instance 0 is feasible, and presses hardest on the bound on u[0]" in ran.err
     assert "--tolerance" in ran.err
 
