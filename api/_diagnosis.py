@@ -8,7 +8,7 @@ import numpy as np
 from almforge._results import Solution
 from almforge._store.saved import Saved
 from almforge.analysis.reference.feasibility import refuse_infeasible
-from almforge.analysis.reference.optima import solve_scaled, well_scaled
+from almforge.analysis.reference.optima import is_strictly_convex, solve_scaled, well_scaled
 from almforge.analysis.reference.scaling import all_rows
 from almforge.problem.errors import Infeasible, listed
 from almforge.problem.form import Floats, StandardForm
@@ -39,7 +39,7 @@ def advice(saved: Saved, theta: Floats, solution: Solution, instance: str = "thi
     remedies = []
     if solution.status == "multiplier_limit" and any("--all-rows" in note for note in saved.outcome.notes):
         remedies.append("--all-rows, since this core only checks some constraints")
-    if saved.outcome.design.method != "active-set" and not (form.entries or form.curves):
+    if saved.outcome.design.method != "active-set" and not (form.entries or form.curves) and is_strictly_convex(form):
         remedies.append("--method active-set")
     if form.plant and np.isinf(form.rows.weight).any():
         remedies.append("`soft` bounds")

@@ -74,6 +74,7 @@ def stand_ins(monkeypatch, tmp_path, designs, request):
         "_store.cache.choose_design": search,
         "analysis.reference.sampling._MOST": 150,
         "_workbench.SURVEYED": 20,
+        "_workbench.TEST_VECTORS": 1,
         "_report.page._LOOP_STEPS": 10,
         "_report.plots.picture": lambda *_, **__: "<svg/>",
         "_report.plots._svg": lambda figure: "<svg/>",

@@ -18,7 +18,7 @@ def shapes(design: FirstOrderDesign, options: Options) -> Iterator[FirstOrderDes
     # As in the search, logic stands in for DSP blocks only below those of one whole product.
     whole = multipliers(replace(design, array=Array(1, 1, bits)))
     for in_logic, most in ((True, min(budget, whole - 1)), (False, budget)):
-        for units in range(1, isqrt(most) + 1):
+        for units in range(1, min(isqrt(most), max(widths)) + 1):
             useful = {units * parts(width, chunks * units) for width in widths for chunks in range(1, width + 1)}
             arrays = (replace(design, array=Array(units, lanes, bits, in_logic)) for lanes in sorted(useful))
             yield from (one for one in arrays if multipliers(one) <= most)

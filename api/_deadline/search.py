@@ -79,14 +79,14 @@ class _Search:
         return self.rank(found[1].design)
 
     def shapes(self, design: Design) -> list[Design]:
-        """Those that the device holds, the best first."""
-        device = self.options.device
-        ranked = sorted(shapes(design, self.options), key=self.rank)
-        return [
-            one
-            for one in ranked
-            if not device or all(map(le, astuple(one.resources(device)), astuple(device.capacity)))
-        ]
+        """Those that can be built, the best first. A clock that the user expects is too fast for products in logic."""
+        device, any_clock = self.options.device, self.options.clock_mhz is None or design.in_logic
+
+        def possible(one: Design) -> bool:
+            held = not device or all(map(le, astuple(one.resources(device)), astuple(device.capacity)))
+            return held and (any_clock or not one.in_logic)
+
+        return sorted(filter(possible, shapes(design, self.options)), key=self.rank)
 
     def shrunk(self, found: Found, made_with: Options) -> Found:
         form, outcome = found
@@ -128,14 +128,15 @@ def _reshaped(outcome: Outcome, design: Design) -> Outcome:
 def _solves_as_much(one: Outcome, other: Outcome) -> bool:
     """Area is never bought with unsolved instances: of the draws, or of the steps of closed loops."""
 
-    def shares(outcome: Outcome) -> list[float]:
-        drawn = next((claim.bound for claim in outcome.guarantees if claim.claim == SOLVED_SHARE), 1.0)
-        if not (other.loops and other.loops.instances):
-            return [drawn + _CHANCE * (outcome is one)]
-        results = outcome.design.solve(encode(outcome.design, np.array(other.loops.instances)))
-        return [drawn + _CHANCE * (outcome is one), float(np.mean(results.status == Status.SOLVED))]
+    def drawn(outcome: Outcome) -> float:
+        return next((claim.bound for claim in outcome.guarantees if claim.claim == SOLVED_SHARE), 1.0)
 
-    return all(map(le, shares(other), shares(one)))
+    def looped(design: Design) -> int:
+        if not (other.loops and other.loops.instances):
+            return 0
+        return int(np.sum(design.solve(encode(design, np.array(other.loops.instances))).status == Status.SOLVED))
+
+    return drawn(one) >= drawn(other) - _CHANCE and looped(one.design) >= looped(other.design)
 
 
 def routing_may_do(timing: Timing, options: Options) -> bool:

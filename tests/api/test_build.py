@@ -77,7 +77,7 @@ def test_build_verifies_then_routes_then_programs(run, saved, tools, tmp_path):
 
 
 @pytest.mark.parametrize(("routed", "status"), [(125.0, 0), (100.0, 1)])
-def test_routing_has_the_last_word_on_a_deadline(run, cart, cart_core, tools, quick, tmp_path, routed, status):
+def test_routing_has_the_last_word_on_a_deadline(run, cart, searches, tools, quick, tmp_path, routed, status):
     tools.built = replace(tools.built, clock_mhz=routed)
     best = run("design", cart, "--deadline", "1ns", "--json").json["core"]["worst_case_cycles"]
     words = ("build", cart, *BOARD, "-o", tmp_path, "--json", "--program", "--deadline")
