@@ -1,4 +1,4 @@
-"""The texts of what a design promises, and the claims and notes that all fast designs share."""
+"""The texts of what a design promises, and the claims and notes that all sampled designs share."""
 
 from collections.abc import Iterable, Sequence
 
@@ -30,7 +30,7 @@ def structural_claims(accumulator_bits: int, cycles: int, bounds: Guarantee) -> 
 
 
 def with_sampled_claims(outcome: Outcome, seen: Validation, tuning: TuningSet, sampler: Sampler) -> Outcome:
-    """Adds what the check showed to a fast design's own claims, settings and notes."""
+    """Adds what the check showed to a design's own claims, settings and notes."""
     goal, form = tuning.goal, tuning.goal.scaled.user
     checked = draws = "this problem's one instance, against Clarabel"
     if not sampler.single:
@@ -40,7 +40,7 @@ def with_sampled_claims(outcome: Outcome, seen: Validation, tuning: TuningSet, s
             f"the worst used {seen.worst_error:.0%} of the bound"
         )
     guarantees = (
-        Guarantee(*_accuracy_claim(tuning), "sampled", checked),
+        *([Guarantee(*_accuracy_claim(tuning), "sampled", checked)] if tuning.options.mode == "fast" else []),
         Guarantee(SOLVED_SHARE, seen.solved_share, "sampled", draws),
     )
     method = outcome.method | {

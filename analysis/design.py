@@ -17,7 +17,7 @@ from almforge.analysis.first_order.fast.search import choose_fast
 from almforge.analysis.first_order.shapes import shapes as arrays
 from almforge.analysis.options import Guarantee, NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference.check import Proposal
-from almforge.analysis.reference.optima import Optima, well_scaled
+from almforge.analysis.reference.optima import well_scaled
 from almforge.analysis.reference.sampling import Sampler, chains
 from almforge.analysis.reference.tolerance import make_goal
 from almforge.analysis.reference.tuning_set import TuningSet, slow
@@ -32,7 +32,7 @@ from almforge.golden.units import encode
 from almforge.problem.errors import InputError
 from almforge.problem.form import Floats, StandardForm
 
-# A certified design takes only its scale from the samples.
+# A design that is certified in full takes only its scale from the samples.
 _CERTIFIED_SAMPLES = 400
 # Up to this share of unsolved instances, designs are ranked by speed: by the slowest solve, and this much by the limit.
 _UNSOLVED, _LIMIT_WEIGHT = 8e-4, 0.25
@@ -57,13 +57,27 @@ class Family:
     refusal: Callable[[StandardForm, Options], tuple[str, str] | None]
     # Takes the cycles of a slow solve on the best design so far, to which it may give up.
     fast: Callable[[TuningSet, Sampler, Progress, float], Proposal]
-    certified: Callable[[Sampler, Optima, Options, Progress], Outcome] | None
+    certified: Callable[[StandardForm, Options, Progress], tuple[Outcome, Sampler]]
     require_no_overflow: Callable[[Any], None]
     bounds_guarantee: Callable[[StandardForm, Any], Guarantee]
     checks: Callable[[StandardForm, Options, Outcome], Checks]
     # A design at each size that the options allow, and whether those solve exactly as it does.
     shapes: Callable[[Any, Options], Iterator[Design]]
     shapes_solve_alike: bool
+
+
+def _certified_by_check(form: StandardForm, options: Options, progress: Progress) -> tuple[Outcome, Sampler]:
+    tuning, sampler = sample(form, options, progress)
+    return search.choose_active_set(tuning, sampler, progress, inf).finish()[0], sampler
+
+
+def _certified_in_full(form: StandardForm, options: Options, progress: Progress) -> tuple[Outcome, Sampler]:
+    progress("solving a sample with Clarabel, for the scale")
+    sampler = Sampler(well_scaled(form))
+    sampler.count = min(sampler.count, _CERTIFIED_SAMPLES)
+    optima = sampler.first()
+    sampler.close_loops(optima)
+    return choose_certified(sampler, optima, options, progress), sampler
 
 
 # They are searched in this order, so the quickest search belongs first.
@@ -73,7 +87,7 @@ FAMILIES = (
         design=ActiveSetDesign,
         refusal=search.refusal,
         fast=search.choose_active_set,
-        certified=None,
+        certified=_certified_by_check,
         require_no_overflow=claims.require_no_overflow,
         bounds_guarantee=claims.bounds_guarantee,
         checks=ActiveSetChecks,
@@ -85,7 +99,7 @@ FAMILIES = (
         design=FirstOrderDesign,
         refusal=request.refusal,
         fast=choose_fast,
-        certified=choose_certified,
+        certified=_certified_in_full,
         require_no_overflow=ranges.require_no_overflow,
         bounds_guarantee=overshoot.bounds_guarantee,
         checks=checks.FirstOrderChecks,
@@ -94,7 +108,7 @@ FAMILIES = (
     ),
 )
 # The checks that take a user's own figure, and those of them whose figure is a format's bits.
-BOUND_NAMES, FORMAT_NAMES = checks.BOUND_NAMES, checks.FORMAT_NAMES
+BOUND_NAMES, FORMAT_NAMES = (*checks.BOUND_NAMES, *ActiveSetChecks.NAMES), checks.FORMAT_NAMES
 
 
 def choose_design(form: StandardForm, options: Options, progress: Progress = lambda message: None) -> Outcome:
@@ -141,7 +155,9 @@ def restated(form: StandardForm, outcome: Outcome) -> Outcome:
 
 def left_out(form: StandardForm, options: Options, outcome: Outcome) -> dict[str, str]:
     """The checks that do not apply to a design, each with the reason."""
-    return _family(outcome.design).checks(form, options, outcome).left_out
+    own = _family(outcome.design).checks(form, options, outcome).left_out
+    foreign = () if isinstance(outcome.design, ActiveSetDesign) else ActiveSetChecks.NAMES
+    return own | dict.fromkeys(foreign, "only an active-set core has such a check")
 
 
 def check_design(
@@ -226,12 +242,26 @@ def _rank(proposal: Proposal, loops: Floats) -> tuple[float, float]:
 def _certified(
     families: list[Family], form: StandardForm, options: Options, progress: Progress
 ) -> tuple[Outcome, Sampler]:
-    prove = next((family.certified for family in families if family.certified), None)
-    if prove is None:
-        raise InputError(form.source, "method", f'"{options.method}" has no certified mode')
-    progress("solving a sample with Clarabel, for the scale")
-    sampler = Sampler(well_scaled(form))
-    sampler.count = min(sampler.count, _CERTIFIED_SAMPLES)
-    optima = sampler.first()
-    sampler.close_loops(optima)
-    return prove(sampler, optima, options, progress), sampler
+    """A proof that every instance ends solved is the stronger, so the families are tried from the last."""
+    *others, family = families
+    try:
+        outcome, sampler = family.certified(form, options, progress)
+    except NoDesign as error:
+        if not others:
+            raise
+        try:
+            outcome, sampler = _certified(others, form, options, progress)
+        except NoDesign as second:
+            raise NoDesign(f"{error}. With a check of each answer instead, {second}") from error
+        note = (
+            "This core proves each solved answer, but that a feasible instance ends solved is only sampled. "
+            f"For the methods that prove that too, with far more cycles, {error}."
+        )
+    else:
+        if not others:
+            return outcome, sampler
+        note = (
+            f"Every instance is proved to end solved, within {outcome.design.worst_case_cycles:,} cycles. With method "
+            '"active-set" each solved answer is still proved, often in far fewer cycles, but that it comes is sampled.'
+        )
+    return replace(outcome, notes=(note, *outcome.notes)), sampler

@@ -45,8 +45,9 @@ CIRCUITS = {
             "the control": properties.control_monitor,
             "the outputs": properties.output_monitor,
             "the multipliers": properties.multiplier_monitor,
+            "the verdict": properties.verdict_monitor,
         },
-        claims=timeline.CLAIMS,
+        claims=timeline.CLAIMS | properties.CLAIMS,
         bounds=properties.core_bounds,
     ),
 }

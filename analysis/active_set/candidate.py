@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from almforge.analysis.active_set.dual import Dual
+from almforge.analysis.active_set.proof import Reading
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.tolerance import Goal
 from almforge.golden.active_set.design import ActiveSetDesign
@@ -21,6 +22,7 @@ class Candidate:
     design: ActiveSetDesign
     # For each row, the multiplier that a last bit stands for.
     multiplier_step: Floats
+    reading: Reading
 
     @property
     def iteration_limit(self) -> int:

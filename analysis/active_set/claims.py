@@ -1,10 +1,15 @@
 """What an active-set design promises, and the proofs that are read off the design as stored."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from almforge.analysis.active_set.candidate import Candidate
-from almforge.analysis.claims import structural_claims, with_sampled_claims, working_ranges
-from almforge.analysis.options import Guarantee, Outcome
+from almforge.analysis.active_set.exact import ExactDual
+from almforge.analysis.active_set.proof import Errors, Nearby, nearby, prove
+from almforge.analysis.claims import DISTANCE, TOLERANCE, structural_claims, with_sampled_claims, working_ranges
+from almforge.analysis.intervals import Unproved, require, up
+from almforge.analysis.options import Guarantee, NoDesign, Outcome
 from almforge.analysis.overshoot import Limit, computed_limit, constant_limit, overshoot_guarantee
 from almforge.analysis.reference.check import Validation
 from almforge.analysis.reference.sampling import Sampler
@@ -13,6 +18,8 @@ from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.formats import Format, Words
 from almforge.golden.units import decode
 from almforge.problem.form import StandardForm
+
+SHIFT = "A solved result is the exact optimum for limits that are each moved by at most this, in their own units"
 
 
 def describe(core: Candidate, seen: Validation, tuning: TuningSet, sampler: Sampler) -> Outcome:
@@ -33,8 +40,41 @@ def describe(core: Candidate, seen: Validation, tuning: TuningSet, sampler: Samp
     low, high = decode(design, np.outer([-largest, largest], np.ones(len(design.outputs), dtype=np.int64)))
     unbounded = (j for j, word in enumerate(design.outputs) if word.low is None or word.high is None)
     notes = working_ranges([word.name for word in design.outputs], low, high, unbounded)
-    claims = structural_claims(bits, design.worst_case_cycles, bounds)
-    return with_sampled_claims(Outcome(design, tuple(claims), method, notes=tuple(notes)), seen, tuning, sampler)
+    claims = structural_claims(bits, design.worst_case_cycles, bounds) + _proved_claims(core, tuning)
+    outcome = Outcome(design, tuple(claims), method, notes=tuple(notes))
+    return replace(with_sampled_claims(outcome, seen, tuning, sampler), reading=core.reading.to_json())
+
+
+def _proved_claims(core: Candidate, tuning: TuningSet) -> list[Guarantee]:
+    """What the check proves of a solved result. A fast design does without where that proof fails."""
+    form, design, reading, goal = tuning.goal.scaled.user, core.design, core.reading, tuning.goal
+    try:
+        require_no_overflow(design)
+        if tuning.options.mode == "fast":
+            errors = Errors(ExactDual(form, reading.members, reading.eliminates), design, reading)
+            return [shift_guarantee(form, nearby(errors, design))]
+        proof = prove(form, design, reading)
+        share = up(float((proof.outputs / goal.outputs).max()))
+        require(share <= 1, "its bound is above the error asked")
+    except (Unproved, ValueError) as error:
+        if tuning.options.mode == "fast":
+            return []
+        raise NoDesign(f"the design found fails its proof: {error}") from error
+    bounds = {TOLERANCE: share * goal.tolerance, DISTANCE: float(proof.outputs.max())}
+    return [
+        shift_guarantee(form, proof.nearby),
+        *(Guarantee(claim, bound, "proved", assumptions(form)) for claim, bound in bounds.items()),
+    ]
+
+
+def assumptions(form: StandardForm) -> str:
+    return "inputs in range" + ", and the problem as sampled and condensed in float64" * bool(form.plant)
+
+
+def shift_guarantee(form: StandardForm, near: Nearby) -> Guarantee:
+    assumes = assumptions(form) + ", and that limits which others imply are left out" * (not near.complete)
+    rounded = f"; it is then rounded by at most {1.05 * near.rounding.max():.2g}, and clamped to its bounds"
+    return Guarantee(SHIFT, float(near.shifts.max()), "proved", assumes + rounded)
 
 
 def bounds_guarantee(form: StandardForm, design: ActiveSetDesign) -> Guarantee:

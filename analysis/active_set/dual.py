@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, null_space
 
+from almforge.analysis.active_set.exact import equalities
 from almforge.analysis.reference.optima import Flags, Optima
-from almforge.analysis.reference.rows import limited_rows, select_rows
+from almforge.analysis.reference.rows import select_rows
 from almforge.analysis.reference.scaling import all_rows
-from almforge.problem.form import Affine, Floats, Indices, StandardForm
+from almforge.problem.form import Affine, Floats, Indices, Rows, StandardForm
 from almforge.problem.mpc_rows import involves_states
 
 # As shares: a row this near its limit rests on it; a multiplier this near a soft row's weight is on it.
@@ -22,6 +23,19 @@ def yielding_rows(form: StandardForm) -> Flags:
     """Those of `all_rows` that give way first where no point meets them all: states in MPC, else all but bounds."""
     rows = [involves_states(name) or form.plant is None for name in form.rows.names]
     return np.array(rows + [False] * len(form.P))
+
+
+def _minimisers(form: StandardForm, met: Rows, C: Floats) -> tuple[Affine, Floats]:
+    """Over the x that meet these equalities: the minimiser of the cost, and what it loses for each row's multiplier."""
+    q = np.column_stack([form.q.gain, form.q.base])
+    if not len(met.A):
+        x, response = np.hsplit(cho_solve(cho_factor(form.P), np.hstack([-q, C.T])), [q.shape[1]])
+        return Affine(x[:, -1], x[:, :-1]), response
+    targets = np.column_stack([-met.offset.gain, met.lower.base - met.offset.base])
+    point, basis = np.linalg.lstsq(met.A, targets, rcond=_DEPENDENT)[0], null_space(met.A, _DEPENDENT)
+    moves = basis @ np.linalg.solve(basis.T @ form.P @ basis, basis.T @ np.hstack([-q - form.P @ point, C.T]))
+    x = point + moves[:, : q.shape[1]]
+    return Affine(x[:, -1], x[:, :-1]), moves[:, q.shape[1] :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +53,18 @@ class Dual:
     # x = unconstrained(θ) − response @ λ.
     unconstrained: Affine
     response: Floats
+    # For a proof, x meets the equalities by construction, and they are not among the rows.
+    for_proof: bool = False
 
     @classmethod
-    def of(cls, form: StandardForm, optima: Optima) -> "Dual":
+    def of(cls, form: StandardForm, optima: Optima, *, for_proof: bool = False) -> "Dual":
         every = all_rows(form)
-        members, rows = limited_rows(every)
+        eliminated = equalities(every) & for_proof
+        members = np.flatnonzero(np.isfinite([every.lower.base, every.upper.base]).any(axis=0) & ~eliminated)
         if not len(members):
             # The lanes need a row. One with no limits changes nothing.
             members = np.array([len(every.A) - 1])
-            rows = select_rows(every, members)
+        rows = select_rows(every, members)
         apart = np.asarray(rows.upper.gain.any(axis=1))
         picks = np.append(np.arange(len(members)), np.flatnonzero(apart))
         second = np.arange(len(picks)) >= len(members)
@@ -58,7 +75,8 @@ class Dual:
         values = optima.x @ rows.A[picks].T + offset.at(optima.theta)
         gaps = np.minimum(values - lower, upper - values) / (np.ptp(values, axis=0) + _NEAR)
         order = np.lexsort([gaps.min(axis=0), -(gaps < _NEAR).sum(axis=0)])
-        picks, factor = picks[order], cho_factor(form.P)
+        picks = picks[order]
+        unconstrained, response = _minimisers(form, select_rows(every, np.flatnonzero(eliminated)), rows.A[picks])
         return cls(
             form,
             members[picks],
@@ -67,8 +85,9 @@ class Dual:
             lower[order],
             upper[order],
             rows.weight[picks],
-            unconstrained=Affine(-cho_solve(factor, form.q.base), -cho_solve(factor, form.q.gain)),
-            response=cho_solve(factor, rows.A[picks].T),
+            unconstrained,
+            response,
+            for_proof,
         )
 
     @cached_property
@@ -95,7 +114,7 @@ class Dual:
             return outputs.lower, outputs.upper
         hard = np.isinf(self.weight)
         lower, upper = (Affine(np.full(len(outputs.names), end), 0 * outputs.offset.gain) for end in (-np.inf, np.inf))
-        for j, line in enumerate(outputs.matrix if (hard & self.yields).any() else ()):
+        for j, line in enumerate(outputs.matrix if (hard & self.yields).any() and not self.for_proof else ()):
             factors = self.C @ line / (line @ line or 1.0)
             alone = np.abs(self.C - np.outer(factors, line)).sum(axis=1) < _DEPENDENT * np.abs(self.C).sum(axis=1)
             for i in np.flatnonzero(alone & hard & ~self.yields):

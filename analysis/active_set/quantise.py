@@ -19,6 +19,7 @@ from almforge.golden.active_set.rows import Rows
 from almforge.golden.formats import Format, Words
 from almforge.golden.interface import InputWord, OutputWord
 from almforge.problem.form import Affine, Floats
+from almforge.problem.reduction import RESIDUE
 
 # One word of a bus.
 _PORT_BITS = 32
@@ -67,7 +68,7 @@ class Quantiser:
         self._box = ranges.box / ranges.box.max() if ranges.box.any() else np.ones(len(box))
         # A row that no sample makes active, and that ranges far more widely, takes a smaller diagonal.
         sizes = np.maximum(span * lengths, 2 * reach)
-        self.step = np.where(sizes > 0, sizes, 1.0) / word.largest
+        self.step = np.where(sizes > RESIDUE, sizes, 1.0) / word.largest
         self.multiplier_step = diagonal * (span / word.largest) ** 2 / self.step
         self._M, self._limits = M, dual.output_limits()
 
@@ -157,7 +158,7 @@ class Quantiser:
         hard = dual.weight / self.multiplier_step > box
         ends = np.where(hard, box, dual.weight / self.multiplier_step).round().clip(min=1).astype(np.int64)
         margins = (self._ranges.margins / self.step).clip(max=largest >> 6).astype(np.int64)
-        if margins.min() < _LEAST_MARGIN * (largest >> self._word.fraction):
+        if margins.min() < least_margin(self._word):
             raise TooShort("a multiplier's last bit moves a row by more than its margin allows")
         return Rows(lower, upper, -ends * reached[0], ends * reached[1], hard, rough_log(margins) - 1)
 
@@ -172,6 +173,10 @@ class Quantiser:
         ends = outputs.lower.span(inputs.low, inputs.high)[0], outputs.upper.span(inputs.low, inputs.high)[1]
         low, high = ([float(end) if np.isfinite(end) else None for end in side] for side in ends)
         return tuple(map(OutputWord, outputs.names, center.tolist(), step.tolist(), low, high))
+
+
+def least_margin(word: Format) -> int:
+    return _LEAST_MARGIN * (word.largest >> word.fraction)
 
 
 def _usual(reach: Floats, lengths: Floats) -> float:

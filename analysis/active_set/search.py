@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 
 from almforge.analysis.active_set.candidate import Candidate
+from almforge.analysis.active_set.certified import CertifiedSearch
 from almforge.analysis.active_set.claims import describe
 from almforge.analysis.active_set.lanes import fits, start_counts
 from almforge.analysis.active_set.settings import SETTINGS
@@ -33,6 +34,8 @@ def refusal(form: StandardForm, options: Options) -> tuple[str, str] | None:
         f"takes at most {MOST_TERMS // 2} constraints and inputs": len(form.P) + len(form.rows.A) > MOST_TERMS // 2
         or len(form.inputs.names) > MOST_TERMS // 2,
         "has no coordinates to choose; leave `coordinates` out": options.coordinates,
+        'certifies a `tolerance`; for an `accuracy` use "alm"': options.mode == "certified" and options.accuracy,
+        "needs no bound on the multipliers; leave `multiplier_bound` out": options.multiplier_bound is not None,
     }
     return next((("method", f'"active-set" {cause}') for cause, holds in causes.items() if holds), None)
 
@@ -41,7 +44,7 @@ def choose_active_set(tuning: TuningSet, sampler: Sampler, progress: Progress, r
     """The most promising word is proposed. The others are tried only if that fails on fresh instances."""
     progress("Choosing the word of an active-set core")
     loops = chains(tuning.optima, sampler.fork())
-    words = WordSearch(tuning, sampler, loops)
+    words = (CertifiedSearch if tuning.options.mode == "certified" else WordSearch)(tuning, sampler, loops)
 
     def shaped() -> Iterator[tuple[Candidate, Results]]:
         for trial in words.candidates():
@@ -70,7 +73,7 @@ def choose_active_set(tuning: TuningSet, sampler: Sampler, progress: Progress, r
             words.obstacle = f"with {core.design.word.bits}-bit words, fresh instances come out wrong"
             if seen.worst_error <= ERROR_SHARE and (best is None or seen.solved_share > best[1].solved_share):
                 best = core, seen
-            if best and best[1].solved_share >= 1 - 2 * SETTINGS.set_aside:
+            if best and best[1].solved_share >= 1 - 2 * words.given_up:
                 break
         if best is None:
             raise NoDesign(f"no word length reaches the accuracy asked for: {words.obstacle}")

@@ -32,6 +32,12 @@ class Settings:
     budget_headroom: float = 1.3
     # Infeasible instances may lengthen the budget this many times. Their first move settles long before their last step.
     infeasible_budget: float = 1.25
+    # In certified mode: the shares of the draws, those with the largest multipliers, that may be given up, each if no
+    # word does with the one before. With none given up, the sum of the multipliers may be this many times the largest.
+    given_up: tuple[float, ...] = (0.0, 0.001, 0.004, 0.03, 0.2)
+    ample_sum: float = 2.0
+    # Margins of this many bits more than the least rarely cost a second round.
+    spare_margin_bits: int = 4
     # Stored starts are chosen from among this many active sets.
     start_candidates: int = 800
     # The fit of their scores. Regions of active sets have sharp edges, so it is only lightly damped.

@@ -1,6 +1,5 @@
 """The 2-norms of a check's rounding error, and of the rows' excesses at its verdict. Their unit is the word's 1."""
 
-from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -12,7 +11,6 @@ import numpy as np
 from almforge.analysis.active_set.claims import require_no_overflow
 from almforge.analysis.active_set.witnesses import Moment, invented_checks
 from almforge.analysis.roots import safe_root
-from almforge.golden.active_set.arithmetic import rough_log
 from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.active_set.rows import Kind
 from almforge.golden.checks import Check
@@ -96,7 +94,7 @@ def _measured(size: Size, moments: Iterable[Moment]) -> Iterable[tuple[Fraction,
 def _closed_form(design: ActiveSetDesign, size: Size) -> Fraction:
     """The square of the bound. The test takes a ones' complement, so it lets one more last bit pass below a limit."""
     errors = _roundings(design)
-    pairs = list(zip(_thresholds(design), errors, strict=False))
+    pairs = list(zip(design.rows.thresholds().tolist(), errors, strict=False))
     if size.vector is _error:
         terms = errors
     elif size.passed:
@@ -113,14 +111,6 @@ def _roundings(design: ActiveSetDesign) -> list[Fraction]:
     return [Fraction(count, 2) for count in np.sum(rounds, axis=0).tolist()]
 
 
-def _thresholds(design: ActiveSetDesign) -> list[int]:
-    """For each row, the largest magnitude that passes. The rough logarithm never falls."""
-    sizes = range(1 << design.word.bits)
-    return [
-        bisect_right(sizes, margin, key=lambda size: rough_log(np.array(size))) - 1 for margin in design.rows.margin
-    ]
-
-
 def _doubt(design: ActiveSetDesign, size: Size) -> str:
     try:
         require_no_overflow(design)
@@ -129,6 +119,6 @@ def _doubt(design: ActiveSetDesign, size: Size) -> str:
     if size.vector is _exact_excess and size.passed:
         # A saturated value passes where a limit is within the margin of the word's end.
         room = design.word.largest - np.abs(design.intervals[:, : 2 * Kind.ACTIVE])
-        if ((room > 0) & (room <= np.array(_thresholds(design)) + 1)).any():
+        if ((room > 0) & (room <= design.rows.thresholds() + 1)).any():
             return "a saturated value can pass the check"
     return ""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import attrgetter
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from almforge.analysis.active_set.candidate import Candidate, step_work
 from almforge.analysis.active_set.dual import Dual, yielding_rows
 from almforge.analysis.active_set.lanes import with_best_lanes
+from almforge.analysis.active_set.proof import Reading
 from almforge.analysis.active_set.quantise import Quantiser, Ranges
 from almforge.analysis.active_set.settings import SETTINGS
 from almforge.analysis.options import NoDesign
@@ -24,6 +26,7 @@ from almforge.golden.active_set.model import Solver
 from almforge.golden.formats import Format
 from almforge.golden.interface import Status
 from almforge.golden.units import encode
+from almforge.problem.form import StandardForm
 
 _FEWEST, _MOST = 12, 1200
 _DRAWS_FOR_INFEASIBLE = 200
@@ -48,7 +51,7 @@ class Trial:
     refined: float
 
 
-class _Instances:
+class Instances:
     """Optima that a design is to solve, and what they ask of its word."""
 
     def __init__(self, dual: Dual, optima: Optima, tuning: TuningSet, headroom: float) -> None:
@@ -80,27 +83,31 @@ class WordSearch:
         self._tuning, self._options = tuning, tuning.options
         # A controller rides along limits that even draws seldom touch.
         self.optima = optima = tuning.optima if sampler.single else sum(loops[1:], tuning.optima)
-        # An input limit stays even where the state constraints imply it, since those can give way.
-        implied = implied_limits(sampler.form, optima) & yielding_rows(sampler.form)
-        self._dual = dual = Dual.of(without_limits(sampler.form, implied), optima)
+        self._dual, self.obstacle = self._dual_of(sampler.form), ""
+        # The share of the draws that the latest candidate may leave unsolved.
+        self.given_up = SETTINGS.set_aside
+        self._ample = Instances(self._dual, optima, tuning, SETTINGS.ample_box)
+        theta = draw(sampler.form, _DRAWS_FOR_INFEASIBLE * bool(sampler.infeasible_share))
+        self._infeasible = theta[~sampler.solve_all(theta).feasible][: len(self._ample.hard) // 3]
 
-        # Multipliers grow without bound towards the edge of feasibility, and the largest few take many bits.
+    def _dual_of(self, form: StandardForm) -> Dual:
+        # An input limit stays even where the state constraints imply it, since those can give way.
+        return Dual.of(without_limits(form, implied_limits(form, self.optima) & yielding_rows(form)), self.optima)
+
+    @cached_property
+    def _scant(self) -> Instances:
+        """Multipliers grow without bound towards the edge of feasibility, and the largest few take many bits."""
+        dual, tuning = self._dual, self._tuning
         sizes = (np.abs(dual.multipliers(tuning.optima)) * dual.lengths).max(axis=1)
         largest = np.argsort(-sizes, kind="stable")[: int(SETTINGS.set_aside * len(sizes))]
-        kept = np.delete(np.arange(len(optima)), largest[tuning.at_edge(largest)])
-        self._choices = [
-            _Instances(dual, optima, tuning, SETTINGS.ample_box),
-            _Instances(dual, optima[kept], tuning, SETTINGS.scant_box),
-        ]
-        self.obstacle = ""
-        theta = draw(sampler.form, _DRAWS_FOR_INFEASIBLE * bool(sampler.infeasible_share))
-        self._infeasible = theta[~sampler.solve_all(theta).feasible][: len(self._choices[0].hard) // 3]
+        kept = np.delete(np.arange(len(self.optima)), largest[tuning.at_edge(largest)])
+        return Instances(dual, self.optima[kept], tuning, SETTINGS.scant_box)
 
     def candidates(self) -> Iterator[Trial]:
         """A word that often needs a second round waits to be compared with the next."""
         passed: list[Trial] = []
         for bits in self._lengths():
-            for instances in self._choices:
+            for instances in (self._ample, self._scant):
                 try:
                     passed.append(self._trial(self._core(bits, instances), instances.hard))
                 except TooShort as error:
@@ -120,7 +127,7 @@ class WordSearch:
         lengths = [forced] if forced else [2 * native - 1, 5 * native // 2 - 1, 3 * native - 2, LONGEST_WORD]
         return sorted({min(bits, LONGEST_WORD) for bits in lengths})
 
-    def _core(self, bits: int, instances: _Instances) -> Candidate:
+    def _core(self, bits: int, instances: Instances) -> Candidate:
         """With a history and a budget that only a solve which goes round in circles would use up."""
         dual, steps = self._dual, instances.steps
         word = Format(bits, bits - 1 - min(max(instances.integer_bits, bits // 6, 2), (bits - 2) // 2))
@@ -128,7 +135,12 @@ class WordSearch:
         history = min(4 * min(len(dual.C), len(dual.form.P)) + 8, MOST_TERMS // 4)
         design = with_best_lanes(replace(quantiser.design(), history=history), instances.likely, steps, self._options)
         step = design.schedule.column(history // 2, entering=True, wide=True) + design.schedule.update(False, wide=True)
-        return Candidate(dual, replace(design, budget=(8 * steps + history) * step), quantiser.multiplier_step)
+        scaled = self._tuning.goal.scaled
+        units = np.append(scaled.rows, 1 / scaled.variables)[dual.members]
+        reading = Reading(
+            dual.members, quantiser.step / units, quantiser.multiplier_step * units / scaled.cost, dual.for_proof
+        )
+        return Candidate(dual, replace(design, budget=(8 * steps + history) * step), quantiser.multiplier_step, reading)
 
     def _trial(self, core: Candidate, hard: Optima) -> Trial:
         """Raises TooShort at the first instance that fails, since those take the longest."""

@@ -55,6 +55,8 @@ class CoreData:
     relaxes: bool = True
     # What `in_warm` does. A stored start is often nearer than the last solve's multipliers, and then it does nothing.
     warm: Literal["nothing", "multipliers"] | None = None
+    # In certified mode, the most that the magnitudes of a solved result's multipliers may sum to. That bounds its gap.
+    sum_limit: int | None = None
 
     @property
     def one(self) -> int:

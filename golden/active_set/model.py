@@ -227,14 +227,18 @@ class Solver:
         self._finish("relax", self.schedule.relax())
 
     def outputs(self) -> tuple[Words, bool]:
-        """The output words after a check, and whether one of them or a hard row's multiplier met its end."""
+        """The output words after a check, and whether one of them or the multipliers met a limit."""
         design = self.design
         *limits, values = self.values[len(self.rows) :].reshape(len(design.outputs), -1).T
         words = clamp(clamp(values, *limits) if limits else values, *design.output_bounds)
         at_end = (self.state >> 1 == Kind.END) & self.rows.hard_ends()[self.state & 1, self._every]
-        return words, bool(
-            self.infeasible or at_end.any() or (np.abs(words) == Format(design.port_bits, 0).largest).any()
-        )
+        saturated = (np.abs(words) == Format(design.port_bits, 0).largest).any()
+        return words, bool(self.infeasible or at_end.any() or saturated or not self.gap_is_small())
+
+    def gap_is_small(self) -> bool:
+        """A row that passes the check is near its limit, so the duality gap is at most a multiple of ‖λ‖₁."""
+        limit, loaded = self.design.sum_limit, self.state >> 1 != Kind.ZERO
+        return limit is None or int(magnitude(self.multipliers[loaded]).sum()) <= limit
 
     def as_checked(self) -> "Solver":
         """A copy that has been checked where it stands, for a report."""

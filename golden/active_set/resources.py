@@ -28,6 +28,7 @@ def estimate(core: CoreData, device: Device | None = None) -> Resources:
     tally.registers(bits * (_CENTRE_REGISTERS + lanes * _LANE_REGISTERS))
     tally.products(lanes, bits, bits, core.dsp_bits, core.in_logic)
     tally.adders(lanes, sum_bits(core.word, core.most_terms))
+    tally.adders(2 * (core.sum_limit is not None), bits)
     if core.in_logic:
         tally.adders(2 * bits, 2 * bits)
     tally.ram(Columns.of(core).depth, bits, lanes)

@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from almforge.golden.active_set.arithmetic import LOG_FRACTION
 from almforge.golden.formats import Words
 
 STATE_BITS = 3
@@ -47,6 +48,12 @@ class Rows:
     def hard_ends(self) -> Words:
         """By side and row. An end of 0 is hard too: it stands for a limit that lies beyond the word."""
         return self.hard | (np.array([self.least, self.most]) == 0)
+
+    def thresholds(self) -> Words:
+        """The largest magnitude that passes: one less than the least whose rough logarithm is above the margin."""
+        length, fraction = np.divmod(self.margin + 1, 1 << LOG_FRACTION)
+        least = np.ceil(np.ldexp(1 + fraction / (1 << LOG_FRACTION), np.minimum(length, 60) - 1))
+        return np.where(length > 0, least.astype(np.int64) - 1, 0)
 
     def intervals(self, largest: int) -> Words:
         """By end, state and row: where the free value must lie. An equality's multiplier may change its sign."""

@@ -25,6 +25,7 @@ def require_consistent(core: CoreData) -> None:
     _require("the terms of a sum", core.most_terms, 1, MOST_TERMS)
     _require("history", core.history, 1, MOST_TERMS)
     _require("budget", core.budget, 2, _MOST_CYCLES)
+    _require("sum_limit", core.sum_limit or 0, 0, 2 * word.largest)
     _require("lanes", core.lanes, 1, values)
     _require("working_groups", core.working_groups, 1, parts(size, core.lanes))
     _require("dsp_bits", core.dsp_bits, 4, LONGEST_WORD + 10)

@@ -10,6 +10,7 @@ from almforge.golden.interface import Status
 from almforge.golden.pipeline import FAN_IN
 from almforge.hw.active_set.argmax import Argmax
 from almforge.hw.active_set.decoder import Decoder
+from almforge.hw.active_set.gap import GapTest
 from almforge.hw.active_set.lane import Lane, lane_fields, offer_layout
 from almforge.hw.active_set.pivot import PivotUnit
 from almforge.hw.active_set.sequencer import Sequencer
@@ -176,10 +177,13 @@ class _Builder:
         # What a scan flags holds until the next step.
         flagged = Signal(name="flagged")
         at_end = supervisor.write & ((answer[1:-1] == ~answer[-1].replicate(len(answer) - 2)) & answer[0])
-        m.d.sync += flagged.eq(
-            (flagged | at_end | self.pivot.at_hard_end)
-            & ~register(m, sequencer.at.update | supervisor.release, "forgets")
-        )
+        forgets, flags = register(m, sequencer.at.update | supervisor.release, "forgets"), self.pivot.at_hard_end
+        if design.sum_limit is not None:
+            m.submodules.gap = gap = GapTest(bits=design.word.bits, limit=design.sum_limit)
+            valid = register(m, self.pivot.is_multiplier, "has_multiplier")
+            m.d.comb += [gap.multiplier.eq(self.pivot.multiplier), gap.valid.eq(valid), gap.clear.eq(forgets)]
+            flags |= gap.too_large
+        m.d.sync += flagged.eq((flagged | at_end | flags) & ~forgets)
         m.submodules.output_port = port = OutputPort(size=len(design.outputs), writers=1, bits=design.port_bits)
         m.d.comb += [
             sequencer.late.eq(supervisor.late),
