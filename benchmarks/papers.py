@@ -18,12 +18,12 @@ from tests.certified_search import METHODS, achieved, broken, shortest_fit, tria
 
 from almforge.analysis.design import choose_design
 from almforge.analysis.first_order.blocks import VARIABLES
-from almforge.analysis.first_order.certified.proof.intervals import Unproved
 from almforge.analysis.first_order.certified.proof.outer import AVERAGE
 from almforge.analysis.first_order.certified.proof.prove import prove
 from almforge.analysis.first_order.certified.search.fitting import Fit, fit
 from almforge.analysis.first_order.certified.search.slater import slater_points
 from almforge.analysis.first_order.certified.search.study import Study
+from almforge.analysis.intervals import Unproved
 from almforge.analysis.options import Method, Options
 from almforge.analysis.reference.optima import Optima, in_user_units, solve_scaled, well_scaled
 from almforge.golden.first_order.machine import Machine

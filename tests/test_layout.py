@@ -35,6 +35,9 @@ OUT_OF_REACH = {
         "analysis/first_order/fast",
         "analysis/design.py",
     ),
+    "analysis/active_set/proof.py": tuple(
+        f"analysis/active_set/{name}.py" for name in ("aiming", "candidate", "dual", "quantise", "settings")
+    ),
     "hw/lib": ("hw/first_order", "hw/ip", "hw/circuits.py"),
 }
 FILES = {file.relative_to(ROOT).as_posix() for package in MAY_IMPORT for file in (ROOT / package).rglob("*.py")}

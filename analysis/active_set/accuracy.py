@@ -49,7 +49,11 @@ class Accuracy:
         seen = self._observed(name, thetas)
         size, theta = float(seen.max()), thetas[seen.argmax()].tolist()
         inputs = {input_name: [value] for input_name, value in zip(self._form.inputs.names, theta, strict=True)}
-        example: dict[str, Any] = {"size": size, "replay": f"a solve in the golden model gives {size:.5g}", "words": inputs}
+        example: dict[str, Any] = {
+            "size": size,
+            "replay": f"a solve in the golden model gives {size:.5g}",
+            "words": inputs,
+        }
         if size > bound:
             return Check(name, bound, "refuted", claim, "a solve in the golden model", counterexample=example)
         if bound < derived:

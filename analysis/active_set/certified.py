@@ -28,7 +28,9 @@ class CertifiedSearch(WordSearch):
             instances = Instances(dual, kept, tuning, SETTINGS.scant_box) if share else self._ample
             for bits in self._lengths():
                 try:
-                    trial = self._trial(self._aimed(bits, instances, 1.01 if share else SETTINGS.ample_sum), instances.hard)
+                    trial = self._trial(
+                        self._aimed(bits, instances, 1.01 if share else SETTINGS.ample_sum), instances.hard
+                    )
                 except TooShort as error:
                     self.obstacle = f"with {bits}-bit words, {error}"
                     continue

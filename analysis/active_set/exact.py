@@ -102,7 +102,9 @@ def _independent(rows: Rows, chosen: Indices) -> Indices:
     if not len(chosen):
         return chosen
     rational: Any = np.vectorize(lambda number: fmpq(*float(number).as_integer_ratio()), otypes=[object])
-    limits, offsets = (rational(np.column_stack([one.gain, one.base])) for one in (rows.lower[chosen], rows.offset[chosen]))
+    limits, offsets = (
+        rational(np.column_stack([one.gain, one.base])) for one in (rows.lower[chosen], rows.offset[chosen])
+    )
     A = rational(rows.A[chosen])
     echelon, rank = fmpq_mat(A.T.tolist()).rref()
     if rank < len(chosen):

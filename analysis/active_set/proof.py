@@ -132,12 +132,15 @@ class Errors:
             MARGINS: np.append(design.rows.thresholds() + 1.0, 0 * self.outputs),
         }
 
+    def spread(self, design: ActiveSetDesign) -> Floats:
+        return up(np.sum(list(self.terms(design).values()), axis=0))
+
     def distances(self, design: ActiveSetDesign) -> tuple[Floats, Floats]:
         """By side and row, in last bits: how far the exact value of a row that rests on a stored limit can lie outside
         the user's, and how far inside. A row that is not beyond a stored limit is no further outside either."""
         stored, size = np.array([design.rows.lower, design.rows.upper]), len(design.rows)
         beyond = (Interval.of(stored) - np.array([limit.middle for limit in self.limits])) * _SIDES
-        spread = up(sum(self.terms(design).values())[:size])
+        spread = self.spread(design)[:size]
         return (beyond + spread).high, (spread - beyond).high
 
 
@@ -177,13 +180,15 @@ def nearby(errors: Errors, design: ActiveSetDesign) -> Nearby:
     ends = np.array([-rows.least, rows.most])
     require((ends == 0) | sides, "a multiplier has room on a side with no limit")
     require((ends == 0) | (ends == ends.max(axis=0)) | ~ideal.soft, "a soft row has two weights")
-    require((ideal.multiplier_step * ends).high <= np.where(ideal.soft, np.inf, ideal.weight), "a box passes its weight")
+    require(
+        (ideal.multiplier_step * ends).high <= np.where(ideal.soft, np.inf, ideal.weight), "a box passes its weight"
+    )
     room = design.word.largest - np.abs([rows.lower, rows.upper])
     require((room > rows.thresholds() + 1) | ~sides, "a saturated value can pass the check")
 
     outside, inside = (np.maximum(one, 0) * errors.reading.step for one in errors.distances(design))
     step = np.array([word.step for word in design.outputs])
-    rounding = sum(errors.terms(design).values())[len(rows) :] * step
+    rounding = errors.spread(design)[len(rows) :] * step
     return Nearby(_upward(outside * sides), _upward(inside * (ends > 0)), up(rounding), bool((counts == limited).all()))
 
 
@@ -231,7 +236,9 @@ def _clamping(errors: Errors, design: ActiveSetDesign) -> Floats:
     A result on the end of the port is not solved, so a clamp there does not count.
     """
     outputs, largest, found = errors.exact.form.outputs, Format(design.port_bits, 0).largest, []
-    center, step, low, high = np.array([(word.center, word.step, word.low, word.high) for word in design.outputs], float).T
+    center, step, low, high = np.array(
+        [(word.center, word.step, word.low, word.high) for word in design.outputs], float
+    ).T
     for side, (sign, bound, host) in enumerate(((-1, outputs.lower, low), (1, outputs.upper, high))):
         constant, columns = design.output_bounds[side], design.offsets[:, len(design.rows) + side :: 3]
         decoded = (Interval.of(np.nan_to_num(host)) - center) / step

@@ -30,7 +30,7 @@ class Settings:
     # The history, and the budget of cycles, are this many times what the hard instances need.
     history_headroom: float = 1.5
     budget_headroom: float = 1.3
-    # Infeasible instances may lengthen the budget this many times. Their first move settles long before their last step.
+    # Infeasible instances may lengthen the budget this many times. Their first move settles long before they end.
     infeasible_budget: float = 1.25
     # In certified mode: the shares of the draws, those with the largest multipliers, that may be given up, each if no
     # word does with the one before. With none given up, the sum of the multipliers may be this many times the largest.

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from almforge.analysis.claims import DISTANCE, OBJECTIVE, VIOLATION
-from almforge.analysis.first_order.certified.proof.intervals import Unproved
 from almforge.analysis.first_order.certified.proof.prove import prove
 from almforge.analysis.first_order.certified.proof.reading import Reading
 from almforge.analysis.first_order.certified.search.slater import slater_points
+from almforge.analysis.intervals import Unproved
 from almforge.analysis.options import Options, Outcome
 from almforge.analysis.reference.optima import solve_reference
 from almforge.analysis.restating import condition, doubt

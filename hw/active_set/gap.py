@@ -9,7 +9,7 @@ from almforge.hw.active_set.slots import gated
 
 
 class GapTest(wiring.Component):
-    """`too_large` rises two cycles after the `valid` multipliers' magnitudes have summed past the limit, until `clear`."""
+    """`too_large` rises two cycles after the `valid` multipliers' magnitudes sum past the limit, until `clear`."""
 
     def __init__(self, *, bits: int, limit: int) -> None:
         self._limit = limit

@@ -80,7 +80,7 @@ def multiplier_monitor(design: ActiveSetDesign) -> Monitor:
 
 def verdict_monitor(design: ActiveSetDesign) -> Monitor:
     """All but the lanes and the pivot unit: it holds for any keys and multipliers that those give."""
-    cut = [*_all_but(*_CONTROL, "sequencer", "decoder", "argmax", "gap"), r"decoder__\w+"]
+    cut = _all_but(*_CONTROL, "sequencer", "decoder", "argmax", "gap")
     depth = design.schedule.argmax_stages + SPARE_CYCLES
     monitor = Monitor(depth, design.worst_case_cycles + SPARE_CYCLES, cut=cut, steered=True)
     timeline, m, probe = _Timeline(monitor, design), monitor.m, monitor.probe

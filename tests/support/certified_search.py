@@ -12,12 +12,12 @@ import numpy as np
 
 from almforge.analysis.design import choose_design
 from almforge.analysis.first_order.blocks import ROWS
-from almforge.analysis.first_order.certified.proof.intervals import Unproved
 from almforge.analysis.first_order.certified.proof.outer import MULTIPLIER_STEP
 from almforge.analysis.first_order.certified.proof.prove import prove
 from almforge.analysis.first_order.certified.search.fitting import fit
 from almforge.analysis.first_order.certified.search.slater import slater_points
 from almforge.analysis.first_order.certified.search.study import Study
+from almforge.analysis.intervals import Unproved
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.optima import in_user_units, solve_reference, solve_scaled, well_scaled

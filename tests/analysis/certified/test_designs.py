@@ -11,11 +11,11 @@ from random_designs import random_design, random_words
 import almforge
 from almforge.analysis.design import choose_design
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure
-from almforge.analysis.first_order.certified.proof.intervals import Unproved
 from almforge.analysis.first_order.certified.proof.premises import establish
 from almforge.analysis.first_order.certified.proof.prove import prove
 from almforge.analysis.first_order.certified.proof.reading import Reading
 from almforge.analysis.first_order.certified.search.slater import slater_points
+from almforge.analysis.intervals import Unproved
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.reference.optima import solve_reference
 from almforge.golden.first_order.model import solve

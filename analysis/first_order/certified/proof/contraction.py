@@ -13,16 +13,6 @@ from almforge.analysis.first_order.certified.proof.enclosure import (
     relative_rows,
     require_ordered,
 )
-from almforge.analysis.first_order.certified.proof.intervals import (
-    Interval,
-    down,
-    inverse,
-    length,
-    norm,
-    require,
-    row_lengths,
-    up,
-)
 from almforge.analysis.first_order.certified.proof.reading import Map, Reader, numbers
 from almforge.analysis.first_order.certified.proof.results import (
     EXIT_THRESHOLD,
@@ -31,6 +21,16 @@ from almforge.analysis.first_order.certified.proof.results import (
     Bounds,
     Outputs,
     total,
+)
+from almforge.analysis.intervals import (
+    Interval,
+    down,
+    inverse,
+    length,
+    norm,
+    require,
+    row_lengths,
+    up,
 )
 from almforge.analysis.reference.scaling import all_rows
 from almforge.golden.first_order.design import FirstOrderDesign

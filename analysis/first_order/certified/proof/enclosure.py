@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almforge.analysis.first_order.certified.proof.intervals import (
+from almforge.analysis.intervals import (
     Interval,
     Line,
     balancing,

@@ -11,8 +11,8 @@ import numpy as np
 from almforge.analysis.first_order.blocks import ROWS, VARIABLES, SmoothRange, interpolation_error
 from almforge.analysis.first_order.certified.proof.contraction import Thresholds, steps_to_shrink
 from almforge.analysis.first_order.certified.proof.enclosure import derivative, line, relative_rows
-from almforge.analysis.first_order.certified.proof.intervals import Interval, down, length, require, spectrum, up
 from almforge.analysis.first_order.certified.proof.reading import Map, Reader, numbers
+from almforge.analysis.intervals import Interval, down, length, require, spectrum, up
 from almforge.analysis.reference.optima import Flags
 from almforge.golden.first_order.program import Kind, Writes
 from almforge.golden.formats import Words

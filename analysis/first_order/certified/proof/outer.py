@@ -12,7 +12,6 @@ from almforge.analysis.first_order.blocks import ROWS, VARIABLES
 from almforge.analysis.first_order.certified.proof.contraction import Thresholds
 from almforge.analysis.first_order.certified.proof.enclosure import line
 from almforge.analysis.first_order.certified.proof.gradient import LEAD, TRAIL, InnerLoop
-from almforge.analysis.first_order.certified.proof.intervals import Interval, down, length, require, up
 from almforge.analysis.first_order.certified.proof.reading import Map, Reader, Reading, numbers
 from almforge.analysis.first_order.certified.proof.results import (
     EXIT_THRESHOLD,
@@ -24,6 +23,7 @@ from almforge.analysis.first_order.certified.proof.results import (
     Terms,
     total,
 )
+from almforge.analysis.intervals import Interval, down, length, require, up
 from almforge.golden.first_order.program import Role, Writes
 from almforge.golden.formats import Words
 from almforge.problem.form import Floats

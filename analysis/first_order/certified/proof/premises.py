@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure, inner_point, line, require_ordered
-from almforge.analysis.first_order.certified.proof.intervals import Interval, Line, Unproved, down, require, up
+from almforge.analysis.intervals import Interval, Line, Unproved, down, require, up
 from almforge.analysis.reference.optima import Flags
 from almforge.problem.form import Affine, Floats, Rows, StandardForm
 

@@ -8,12 +8,12 @@ import numpy as np
 from almforge.analysis.first_order.blocks import VARIABLES
 from almforge.analysis.first_order.certified.proof.contraction import Contraction, FixedPoint
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure
-from almforge.analysis.first_order.certified.proof.intervals import require
 from almforge.analysis.first_order.certified.proof.outer import Alm, Descent
 from almforge.analysis.first_order.certified.proof.premises import Policy, Premises, boxed, establish
 from almforge.analysis.first_order.certified.proof.reading import Reader, Reading
 from almforge.analysis.first_order.certified.proof.results import Bounds
 from almforge.analysis.first_order.ranges import proved_formats
+from almforge.analysis.intervals import require
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.problem.form import Floats, StandardForm
 

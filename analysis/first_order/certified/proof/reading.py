@@ -9,7 +9,7 @@ import numpy as np
 
 from almforge.analysis.first_order.blocks import Scale
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure
-from almforge.analysis.first_order.certified.proof.intervals import Interval, Line, require, up
+from almforge.analysis.intervals import Interval, Line, require, up
 from almforge.analysis.options import Method
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.program import INPUT, Kind, Phase, Role, Writes

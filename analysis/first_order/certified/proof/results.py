@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure, line
-from almforge.analysis.first_order.certified.proof.intervals import Interval, Line, inverse, length, require, up
 from almforge.analysis.first_order.certified.proof.reading import FLOAT_ERROR, Map, Reader
+from almforge.analysis.intervals import Interval, Line, inverse, length, require, up
 from almforge.problem.form import Floats
 
 # A budget: each cause of error, in words, with its share of a bound.

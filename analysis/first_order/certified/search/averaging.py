@@ -7,8 +7,8 @@ import numpy as np
 
 from almforge.analysis.first_order.blocks import OUTPUTS, ROWS, VARIABLES
 from almforge.analysis.first_order.certified.proof.gradient import LEAD, TRAIL
-from almforge.analysis.first_order.certified.proof.intervals import Interval, require
 from almforge.analysis.first_order.certified.proof.outer import AVERAGE, KEPT, MULTIPLIER_STEP, TO_AVERAGE
+from almforge.analysis.intervals import Interval, require
 from almforge.analysis.words import Span
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.first_order.program import Block, Kind, Phase, Role, Writes

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from almforge.analysis.first_order.arrays import latency, with_best_array
-from almforge.analysis.first_order.certified.proof.intervals import Unproved, require
 from almforge.analysis.first_order.certified.proof.outer import OUTER_COUNT
 from almforge.analysis.first_order.certified.proof.prove import prove
 from almforge.analysis.first_order.certified.proof.results import EXIT_THRESHOLD
@@ -18,6 +17,7 @@ from almforge.analysis.first_order.certified.search.layouts import Layout
 from almforge.analysis.first_order.certified.search.slater import slater_points
 from almforge.analysis.first_order.certified.search.study import Study
 from almforge.analysis.first_order.request import allows_admm, allows_alm
+from almforge.analysis.intervals import Unproved, require
 from almforge.analysis.options import DEFAULT_TOLERANCE, Method, NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.sampling import Sampler

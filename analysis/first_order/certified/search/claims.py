@@ -7,11 +7,11 @@ import numpy as np
 from almforge.analysis.claims import DISTANCE, OBJECTIVE, TOLERANCE, VIOLATION, working_ranges
 from almforge.analysis.first_order.blocks import VARIABLES
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure
-from almforge.analysis.first_order.certified.proof.intervals import up
 from almforge.analysis.first_order.certified.proof.results import Bounds, Terms
 from almforge.analysis.first_order.certified.search.fitting import Fit, Target
 from almforge.analysis.first_order.certified.search.study import SAMPLING_MARGIN
 from almforge.analysis.first_order.overshoot import structural_guarantees
+from almforge.analysis.intervals import up
 from almforge.analysis.options import DEFAULT_TOLERANCE, Guarantee, Options, Outcome
 from almforge.analysis.restating import NOT_OF_BOUNDS
 from almforge.problem.curves import BUILT_IN

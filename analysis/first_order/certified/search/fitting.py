@@ -8,7 +8,6 @@ import numpy as np
 
 from almforge.analysis.first_order.certified.proof.contraction import Thresholds
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure
-from almforge.analysis.first_order.certified.proof.intervals import Unproved, require
 from almforge.analysis.first_order.certified.proof.outer import Alm
 from almforge.analysis.first_order.certified.proof.premises import Premises
 from almforge.analysis.first_order.certified.proof.prove import Proof, Prover, conclude, make_prover
@@ -17,6 +16,7 @@ from almforge.analysis.first_order.certified.proof.results import EXIT_THRESHOLD
 from almforge.analysis.first_order.certified.search.layouts import Layout
 from almforge.analysis.first_order.quantise import Quantiser
 from almforge.analysis.first_order.ranges import with_proved_formats
+from almforge.analysis.intervals import Unproved, require
 from almforge.analysis.words import TooShort
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.problem.form import Floats

@@ -13,7 +13,6 @@ from almforge.analysis.first_order.blocks import OUTPUTS, ROWS, VARIABLES, Scale
 from almforge.analysis.first_order.certified.proof.contraction import FixedPoint
 from almforge.analysis.first_order.certified.proof.enclosure import Enclosure, line
 from almforge.analysis.first_order.certified.proof.gradient import LEAD
-from almforge.analysis.first_order.certified.proof.intervals import Interval, require, spectrum
 from almforge.analysis.first_order.certified.proof.outer import KEPT, MULTIPLIER_STEP, stages
 from almforge.analysis.first_order.certified.proof.premises import Premises, boxed
 from almforge.analysis.first_order.certified.proof.reading import Reading
@@ -21,6 +20,7 @@ from almforge.analysis.first_order.certified.search.averaging import PAD, Follow
 from almforge.analysis.first_order.certified.search.penalties import fastest_penalties
 from almforge.analysis.first_order.plan import Plan
 from almforge.analysis.first_order.warm_start import WarmStart
+from almforge.analysis.intervals import Interval, require, spectrum
 from almforge.analysis.options import Method
 from almforge.analysis.reference.optima import Optima
 from almforge.analysis.reference.scaling import Scaled, resized

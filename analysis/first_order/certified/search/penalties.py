@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
-from almforge.analysis.first_order.certified.proof.intervals import require
+from almforge.analysis.intervals import require
 from almforge.problem.form import Floats
 
 # The extreme eigenvalues are smoothed, less at each pass.

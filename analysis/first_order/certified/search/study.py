@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from almforge.analysis.first_order.certified.proof.enclosure import Convexity, Enclosure, line
-from almforge.analysis.first_order.certified.proof.intervals import Unproved
 from almforge.analysis.first_order.certified.proof.premises import NoMultiplierBound, Premises, establish
 from almforge.analysis.first_order.certified.search.fitting import Target
 from almforge.analysis.first_order.certified.search.layouts import AdmmLayouts, AlmLayouts
 from almforge.analysis.first_order.certified.search.slater import slater_points
+from almforge.analysis.intervals import Unproved
 from almforge.analysis.options import Options
 from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.optima import Optima, in_user_units, solve_scaled

@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from almforge.analysis.first_order.certified.proof.intervals import Interval, Unproved, inverse, norm, spectrum
+from almforge.analysis.intervals import Interval, Unproved, inverse, norm, spectrum
 
 exact = np.vectorize(Fraction, otypes=[object])
 
