@@ -215,12 +215,10 @@ def prove(form: StandardForm, design: ActiveSetDesign, reading: Reading) -> Proo
 
 
 def conclude(errors: Errors, design: ActiveSetDesign) -> Proof:
-    exact, ideal, near = errors.exact, errors.ideal, nearby(errors, design)
-    hard = np.isinf(ideal.weight)
+    exact, near, hard = errors.exact, nearby(errors, design), np.isinf(errors.ideal.weight)
     require(near.complete, "the core lacks a limit of the problem")
     require(near.outside[:, hard] == 0, "a hard limit is not aimed far enough inward")
-    by_multipliers = largest_sum(design) * (near.inside * ideal.multiplier_step.size).max()
-    gap = up(float(by_multipliers + ideal.weight[~hard] @ near.outside[:, ~hard].sum(axis=0)))
+    gap = up(_gap_inside(errors.ideal, near, design) + _gap_outside(errors.ideal, near))
     lengths = exact.multiplier_lengths
     distances = gap**0.5, np.inf if lengths is None else float(lengths @ near.shifts)
     center, step = np.array([(word.center, word.step) for word in design.outputs]).T
@@ -228,6 +226,15 @@ def conclude(errors: Errors, design: ActiveSetDesign) -> Proof:
     outputs = np.maximum(min(distances) * exact.output_lengths + near.rounding, _clamping(errors, design) * step) + host
     require(np.isfinite(outputs), "an output's clamp can cut off the optimum")
     return Proof(near, gap, up(outputs), distances[1] < distances[0])
+
+
+def _gap_inside(ideal: Ideal, near: Nearby, design: ActiveSetDesign) -> float:
+    return float(largest_sum(design) * (near.inside * ideal.multiplier_step.size).max())
+
+
+def _gap_outside(ideal: Ideal, near: Nearby) -> float:
+    soft = np.isfinite(ideal.weight)
+    return float(ideal.weight[soft] @ near.outside[:, soft].sum(axis=0))
 
 
 def _clamping(errors: Errors, design: ActiveSetDesign) -> Floats:
