@@ -10,7 +10,7 @@ from almforge.hw.circuits import CIRCUITS
 from almforge.hw.verilog import core_verilog
 from almforge.sim import formal
 
-DESIGN = random_design(0, bits=12, rows=3, inputs=2, lanes=1, moving=True, steps=2, history=2)
+DESIGN = random_design(0, bits=12, rows=3, inputs=2, lanes=1, moving=True, steps=2, history=2, sum_limit=500)
 CIRCUIT = CIRCUITS[DESIGN.family]
 
 
@@ -39,3 +39,7 @@ def test_a_core_that_is_a_cycle_late_and_a_last_bit_outside_each_box_is_not_prov
     assert {found[name].method for name in ("circuit_box", "circuit_termination")} == {"the induction did not close"}
     words = found["circuit_multiplier_box"].counterexample["words"]
     assert words["result"] == [DESIGN.rows.most[words["element"][0]] + 1]
+
+
+def test_a_core_that_allows_larger_multipliers_has_no_proof_of_its_verdict(checked):
+    assert checked(replace(DESIGN, sum_limit=501), "the verdict")["circuit_verdict"].result != "proved"

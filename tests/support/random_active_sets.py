@@ -107,6 +107,13 @@ def reached(design, words):
             facts = {"blocked": True, "late while blocked": self.late, "full while blocked": full}
             seen.update(name for name, holds in facts.items() if holding and holds)
 
+        def outputs(self):
+            words, limited = super().outputs()
+            with patch.object(Solver, "gap_is_small", lambda _: True):
+                if limited and not super().outputs()[1] and self.choose() is None:
+                    seen.add("only the gap is too large")
+            return words, limited
+
     def observe(operation, solver):
         facts = {
             operation: True,

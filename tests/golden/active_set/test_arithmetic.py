@@ -8,6 +8,7 @@ import pytest
 from almforge.analysis.active_set.quantise import root_table
 from almforge.golden.active_set import arithmetic
 from almforge.golden.active_set.arithmetic import LOG_FRACTION, LONGEST_WORD, MOST_TERMS
+from almforge.golden.active_set.rows import Rows
 from almforge.golden.formats import Format
 
 WORDS = [Format(8, 4), Format(16, 12), Format(35, 18), Format(35, 28), Format(LONGEST_WORD, 26), Format(52, 49)]
@@ -84,3 +85,12 @@ def test_a_long_sum_of_full_words_is_exact_where_floats_would_lose_its_high_bits
     scalars = np.repeat([large, -large // 3], [MOST_TERMS // 4, 3 * MOST_TERMS // 4])
     columns = np.tile(step + 999_983 * rng.integers(-(1 << 25), 0, 50), (MOST_TERMS, 1))
     assert not arithmetic.mac(scalars, columns, word).any()
+
+
+def test_a_threshold_is_the_largest_magnitude_that_passes():
+    sizes = np.unique(np.r_[:300, of_every_size(WORDS[-1], 300).clip(min=0)])
+    margins = arithmetic.rough_log(sizes)
+    thresholds = Rows(*[margins] * 6).thresholds()
+    assert (arithmetic.rough_log(thresholds) <= margins).all() and (
+        arithmetic.rough_log(thresholds + 1) > margins
+    ).all()

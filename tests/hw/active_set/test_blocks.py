@@ -15,6 +15,7 @@ from almforge.golden.formats import round_shift, saturate
 from almforge.golden.interface import Status
 from almforge.hw.active_set import logarithm
 from almforge.hw.active_set.argmax import Argmax
+from almforge.hw.active_set.gap import GapTest
 from almforge.hw.active_set.lane import Accumulator
 from almforge.hw.active_set.pivot import PivotUnit
 from almforge.hw.active_set.root import InverseRoot
@@ -185,3 +186,15 @@ def test_supervisor_ends_each_solve_even_if_the_sequencer_never_does(moving, end
     for name, high in (expected | {"late": list(range(design.budget, finish + 2))}).items():
         assert cycles[np.flatnonzero(seen[name])].tolist() == 2 * high, name
     assert (seen["status"][-1], seen["iterations"][-1]) == (status, 4)
+
+
+def test_gap_test():
+    """Sums of 9 and then 10 against a limit of 9. A negative multiplier counts one less than its size."""
+    block = GapTest(bits=6, limit=9)
+    inputs = [
+        (block.multiplier, [4, 31, -6, 0, 0, 0, 4, -6, 1, 31, 31, 31, 0, 0]),
+        (block.valid, [1, 0, 1, 0, 0, 0, 1, 1, 1, 1, 1, 1, 0, 0]),
+        (block.clear, [0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 1]),
+    ]
+    (seen,) = waveforms(block, inputs, [block.too_large], 16)
+    assert list(seen) == [0] * 10 + [1] * 4 + [0] * 2

@@ -18,8 +18,10 @@ from almforge.sim.cosim import cosimulate
 # Each with what its instances must meet.
 SHAPES = {
     "stored starts": (
-        {"bits": 35, "rows": 8, "lanes": 3, "working_groups": 2, "starts": 5, "moving": True, "warm": "multipliers"},
+        {"bits": 35, "rows": 8, "lanes": 3, "working_groups": 2, "starts": 5, "moving": True, "warm": "multipliers"}
+        | {"sum_limit": 1 << 27},
         {
+            "only the gap is too large",
             "start",
             "wide",
             "blocked",
