@@ -19,7 +19,10 @@ from almforge.golden.formats import Format, Words
 from almforge.golden.units import decode
 from almforge.problem.form import StandardForm
 
-SHIFT = "A solved result is the exact optimum for limits that are each moved by at most this, in their own units"
+SHIFT = (
+    "A solved result is the exact optimum for limits that are each moved by at most this, "
+    "in the units of their row, or of its variable if it has only one"
+)
 
 
 def describe(core: Candidate, seen: Validation, tuning: TuningSet, sampler: Sampler) -> Outcome:
@@ -73,7 +76,8 @@ def assumptions(form: StandardForm) -> str:
 
 def shift_guarantee(form: StandardForm, near: Nearby) -> Guarantee:
     assumes = assumptions(form) + ", and that limits which others imply are left out" * (not near.complete)
-    rounded = f"; it is then rounded by at most {1.05 * near.rounding.max():.2g}, and clamped to its bounds"
+    rounded = f"; it is then rounded by at most {1.05 * near.rounding.max():.2g}"
+    rounded += ", and clamped to its bounds and rate limits as the core has them"
     return Guarantee(SHIFT, float(near.shifts.max()), "proved", assumes + rounded)
 
 

@@ -53,11 +53,14 @@ def check_multiplier_box(design: ActiveSetDesign) -> Check:
     """By induction over the checks. `gather` never falls as a row's free value or last multiplier rises."""
     rows, largest = design.rows, design.word.largest
     solver = Solver(design, design.schedule, np.array([word.low for word in design.inputs]))
-    for state, (free, last) in product(range(1 << STATE_BITS), [(-largest, rows.least), (largest, rows.most)]):
-        solver.state[:], solver.free[:], solver.multipliers = state, free, last
+    for state, free in product(range(1 << STATE_BITS), (-largest, largest)):
+        # The side of the box that the state names; an equality has both.
+        both = rows.lower == rows.upper
+        least, most = rows.least * (both | (state % 2 == 0)), rows.most * (both | (state % 2 == 1))
+        solver.state[:], solver.free[:], solver.multipliers = state, free, most if free > 0 else least
         solver.gather()
-        for row in np.flatnonzero((solver.multipliers < rows.least) | (solver.multipliers > rows.most)):
-            words = {"state": [state], "free": [free], "box": [int(rows.least[row]), int(rows.most[row])]}
+        for row in np.flatnonzero((solver.multipliers < least) | (solver.multipliers > most)):
+            words = {"state": [state], "free": [free], "box": [int(least[row]), int(most[row])]}
             example = {"replay": f"multiplier[{row}] is {solver.multipliers[row]}", "words": words}
             return Check("multiplier_box", 0, "refuted", BOX_CLAIM, "the golden model", counterexample=example)
     return Check("multiplier_box", 0, "proved", BOX_CLAIM, "the golden model, at both ends of the word in every state")

@@ -1,6 +1,6 @@
 """What a passed check proves of the user's problem. `docs/guarantees.md` has the theorem, in the same names.
 
-It reads the design as stored, and assumes nothing of the steps that found the multipliers.
+It reads the design as stored, and assumes of the multipliers only what `Solver.gather` clamps them to.
 """
 
 import json
@@ -187,9 +187,15 @@ def nearby(errors: Errors, design: ActiveSetDesign) -> Nearby:
     require((room > rows.thresholds() + 1) | ~sides, "a saturated value can pass the check")
 
     outside, inside = (np.maximum(one, 0) * errors.reading.step for one in errors.distances(design))
-    step = np.array([word.step for word in design.outputs])
-    rounding = errors.spread(design)[len(rows) :] * step
+    rounding = _decoded(design, errors.spread(design)[len(rows) :])
     return Nearby(_upward(outside * sides), _upward(inside * (ends > 0)), up(rounding), bool((counts == limited).all()))
+
+
+def _decoded(design: ActiveSetDesign, last_bits: Floats) -> Floats:
+    """An error of the output words in the user's units, with that of the host's float64."""
+    center, step = np.array([(word.center, word.step) for word in design.outputs]).T
+    host = _FLOAT_ERROR * (np.abs(center) + step * Format(design.port_bits, 0).largest)
+    return np.asarray(last_bits * step + host)
 
 
 def _upward(bounds: Floats) -> Floats:
@@ -221,9 +227,8 @@ def conclude(errors: Errors, design: ActiveSetDesign) -> Proof:
     gap = up(_gap_inside(errors.ideal, near, design) + _gap_outside(errors.ideal, near))
     lengths = exact.multiplier_lengths
     distances = gap**0.5, np.inf if lengths is None else float(lengths @ near.shifts)
-    center, step = np.array([(word.center, word.step) for word in design.outputs]).T
-    host = _FLOAT_ERROR * (np.abs(center) + step * Format(design.port_bits, 0).largest)
-    outputs = np.maximum(min(distances) * exact.output_lengths + near.rounding, _clamping(errors, design) * step) + host
+    clamped = _decoded(design, _clamping(errors, design))
+    outputs = np.maximum(min(distances) * exact.output_lengths + near.rounding, clamped)
     require(np.isfinite(outputs), "an output's clamp can cut off the optimum")
     return Proof(near, gap, up(outputs), distances[1] < distances[0])
 

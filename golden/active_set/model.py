@@ -4,7 +4,8 @@ The rows' values are w = w₀(θ) − Mλ, with M = CP⁻¹Cᵀ. Each row holds 
 `rows.py`. T is M with the pivots so far swept out. It is kept in product form, as T = M − Σₜ sₜuₜuₜᵀ, where a row that
 pivots drops out of M and of the earlier uₜ. These few functions define every rounding and saturation of the core.
 
-Only `check` is trusted: it works w out afresh from M and λ, and a solve is `solved` only if every row then passes.
+Only `gather` and `check` are trusted: λ is clamped to its interval and w worked out afresh from it, and a solve is
+`solved` only if every row then passes.
 """
 
 from collections.abc import Callable
