@@ -19,7 +19,7 @@ from almforge.analysis.options import Guarantee, NoDesign, Options, Outcome, Pro
 from almforge.analysis.reference.check import Proposal
 from almforge.analysis.reference.optima import well_scaled
 from almforge.analysis.reference.sampling import Sampler, chains
-from almforge.analysis.reference.tolerance import make_goal
+from almforge.analysis.reference.tolerance import NO_SURE_SCALE, has_sure_scale, make_goal
 from almforge.analysis.reference.tuning_set import TuningSet, slow
 from almforge.analysis.restating import corrected
 from almforge.analysis.smt import checks
@@ -132,11 +132,14 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
 
 
 def sample(form: StandardForm, options: Options, progress: Progress) -> tuple[TuningSet, Sampler]:
-    """What every fast search starts from."""
+    """What every search on samples starts from."""
     sampler = Sampler(well_scaled(form))
     progress("Solving with Clarabel" if sampler.single else f"Solving {sampler.count} instances with Clarabel")
     optima = sampler.first()
-    goal = make_goal(sampler.scaled, optima, options, sampler.family(optima))
+    family = sampler.family(optima)
+    if options.mode == "certified" and not has_sure_scale(form, family):
+        raise NoDesign(NO_SURE_SCALE)
+    goal = make_goal(sampler.scaled, optima, options, family)
     sampler.close_loops(optima)
     return TuningSet.of(goal, sampler.with_loop_states(optima), max(sampler.given, sampler.single), options), sampler
 
@@ -252,6 +255,8 @@ def _certified(
         try:
             outcome, sampler = _certified(others, form, options, progress)
         except NoDesign as second:
+            if str(second) in str(error):
+                raise error from None
             raise NoDesign(f"{error}. With a check of each answer instead, {second}") from error
         note = (
             "This core proves each solved answer, but that a feasible instance ends solved is only sampled. "

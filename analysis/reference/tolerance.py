@@ -14,6 +14,9 @@ from almforge.problem.reduction import RESIDUE
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # In the scaled problem, an x below this is rounding.
 _NEGLIGIBLE = 1e-8
+# Below this an optimum is the reference solver's noise.
+_ZERO = 1e-6
+NO_SURE_SCALE = "every optimum sampled is zero, so a tolerance has no sure scale; ask for an `accuracy`"
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +150,12 @@ def make_goal(scaled: Scaled, optima: Optima, options: Options, family: Optima |
         holds_objective=options.accuracy is not None or not user.inputs.names or not _always_unique(scaled, optima),
         variables=tolerance * variables / scaled.variables,
     )
+
+
+def has_sure_scale(form: StandardForm, family: Optima) -> bool:
+    """A sample understates the largest optimum, which is safe for a proof, unless its zeros make the scale 1."""
+    inputs, returned = form.inputs, family.outputs.any() and np.abs(family.x).max() > _ZERO
+    return bool(returned or inputs.examples is not None or (inputs.high == inputs.low).all())
 
 
 def _always_unique(scaled: Scaled, optima: Optima) -> bool:

@@ -19,6 +19,7 @@ from almforge.problem.storage import form_from_json, form_to_json
 FORMAT_VERSION = 1
 FILE_NAME = "design.json"
 LARGEST_FILE = 200 << 20
+_FIRST_OPTIONS = 11
 _MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
 
@@ -44,7 +45,7 @@ def saved_text(saved: Saved) -> str:
     outcome = saved.outcome
     body = {
         "format_version": FORMAT_VERSION,
-        "options": asdict(saved.options),
+        "options": _options_to_json(saved.options),
         "board": saved.board_name,
         "guarantees": [asdict(guarantee) for guarantee in outcome.guarantees],
         "method": outcome.method,
@@ -56,6 +57,12 @@ def saved_text(saved: Saved) -> str:
         "design": design_to_json(outcome.design),
     }
     return json_text(body | {"checksum": digest(body)}, indent=None)
+
+
+def _options_to_json(options: Options) -> dict[str, Any]:
+    """The fields that follow the first release's are left out where unset, so that its files are written as read."""
+    items = list(asdict(options).items())
+    return dict(items[:_FIRST_OPTIONS]) | {key: value for key, value in items[_FIRST_OPTIONS:] if value is not None}
 
 
 def read_saved(path: Path, *, doubtful: bool = False) -> Saved:

@@ -171,6 +171,7 @@ def test_no_solved_result_breaks_its_rows_even_where_the_instance_is_infeasible(
     ("name", "options", "message"),
     [
         ("mostly zero", {}, "no sure scale"),
+        ("mostly zero", {"method": "active-set"}, "no sure scale"),
         ("flat", {}, "not strongly convex.*accuracy"),
         ("box", {"word_bits": 12, "tolerance": 1e-4}, r"most of it from .*certified at tolerance 0\.0*1"),
         ("rows", {"method": "admm"}, "not independent"),

@@ -15,14 +15,12 @@ from almforge.analysis.options import Options
 from almforge.analysis.reference.draws import draw
 from almforge.analysis.reference.optima import Optima, in_user_units, solve_scaled
 from almforge.analysis.reference.scaling import Scaled
-from almforge.analysis.reference.tolerance import make_goal
+from almforge.analysis.reference.tolerance import NO_SURE_SCALE, has_sure_scale, make_goal
 from almforge.problem.form import Floats, StandardForm
 
 # The papers' allowance over the largest multiplier sampled.
 SAMPLING_MARGIN = 1.2
 _DRAWS = 400
-# Below this an optimum is the reference solver's noise.
-_ZERO = 1e-6
 
 
 class Study:
@@ -62,11 +60,8 @@ class Study:
             return Target(options.accuracy, allowed, 0.95 * options.accuracy)
         if self.convexity is None:
             raise Unproved("the cost is not strongly convex, so a tolerance has no proof; ask for an `accuracy`")
-        inputs = self.problem.form.inputs
-        returned = self._family.outputs.any() and np.abs(self._family.x).max() > _ZERO
-        if inputs.examples is None and (inputs.high > inputs.low).any() and not returned:
-            # A sample understates the largest optimum, which is safe, unless its zeros make the scale 1.
-            raise Unproved("every optimum sampled is zero, so a tolerance has no sure scale; ask for an `accuracy`")
+        if not has_sure_scale(self.problem.form, self._family):
+            raise Unproved(NO_SURE_SCALE)
         reach = self.convexity.reach(self.problem.form.outputs.matrix)
         return Target(None, allowed, 0.45 * float((allowed / reach).min()) ** 2)
 
