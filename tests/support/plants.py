@@ -83,9 +83,14 @@ class Benchmark:
 
     @property
     def table(self):
-        """All keys. The range of x0 is the trajectory's, widened by a fifth."""
+        """All keys. The range of x0 is the trajectory's, widened by a fifth.
+
+        A state that symmetry keeps at rest gets a hundredth of the widest, since rounded moves will stir it.
+        """
         low, high = self.states.min(axis=0), self.states.max(axis=0)
-        return self.model | {"x0_min": low - (high - low) / 10, "x0_max": high + (high - low) / 10}
+        span = high - low
+        room = np.where(span > 1e-9 * span.max(), span / 10, span.max() / 200)
+        return self.model | {"x0_min": low - room, "x0_max": high + room}
 
     @cached_property
     def _program(self):
