@@ -109,3 +109,20 @@ def test_names_and_units_stay_text_in_the_header(core, tmp_path, monkeypatch):
     (tmp_path / "main.c").write_text('#include <stdio.h>\n#include "mpc.h"\n' + main)
     subprocess.run(["cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "main.c"], cwd=tmp_path, check=True)
     assert subprocess.check_output([tmp_path / "a.out"], encoding="utf-8") == f"x0[{AWKWARD}]|µm/s|1|N"
+
+
+def test_the_other_keys_give_the_optimum_in_the_model_and_in_the_verilog():
+    keys = {"A": [[1, 0.2], [0, 0.9]], "B": [[0.02], [0.2]], "C": [[1, 0], [0, 1]], "D": [[0], [0.5]], "horizon": 3}
+    keys |= {"Q": 1, "Q_y": 1, "R": 0.3, "u_min": -1, "u_max": 1, "x0_min": -1, "x0_max": 1, "predictions": ["x"]}
+    keys |= {"preview": ["x_ref", "u_ref"], "x_ref_min": -1, "x_ref_max": 1, "u_ref_min": -1, "u_ref_max": 1}
+    keys |= {"soft": {"x_min": [2, 1], "y": 3}, "soft_quadratic": {"x_min": 10}}
+    ends = {"du_max": (0.1, 0.5), "x_min": (-1, 0), "y_max": (0, 1)}
+    keys["ranges"] = {name: {"min": low, "max": high} for name, (low, high) in ends.items()}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sampling, "_MOST", 150)
+        core = almforge.design(almforge.MPC(**keys), method="active-set", multipliers=8)
+    given = {"x0": [-0.3, 0.5], "u_prev": [-0.5], "du_max": [0.2], "x_min": [-0.1, -0.5], "y_max": [0.5, 0.2]}
+    given |= {"x_ref": np.linspace([0, 0], [1, 0.5], 3), "u_ref": np.array([[0.5], [0], [-0.5]])}
+    solution = core.solve(given)
+    assert solution.solved and solution.x == pytest.approx(returned(keys, given), abs=2e-3)
+    assert core.verify(solves=4)
