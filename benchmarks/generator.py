@@ -11,8 +11,6 @@ import numpy as np
 
 import almforge
 from almforge.analysis.reference.draws import draw
-from almforge.golden.first_order.resources import estimate
-from almforge.golden.first_order.schedule import timing
 from benchmarks.common import EXAMPLES, example, header, row, word_lengths
 
 # Masses in the chain, and the horizon.
@@ -34,15 +32,25 @@ def measure(name: str) -> list[object]:
     core = almforge.design(problem, cache=False)
     designed = time.process_time()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    iterations = [one.iterations for one in core.solve_many(draw(problem._form, 1000)) if one.solved]
+    cycles = [one.cycles for one in core.solve_many(draw(problem._form, 1000)) if one.solved]
     costs = [f"{designed - start:.0f}", f"{peak:.0f}", f"{time.process_time() - designed:.2f}"]
-    area, cycles = estimate(core._design), int(timing(core._design).cycles(int(np.quantile(iterations, 0.99))))
-    return [name, len(problem._form.P), *costs, word_lengths(core), cycles, area.dsps, area.luts, area.brams]
+    built = core.report()["core"]
+    area = (built["estimated"][key] for key in ("dsps", "luts", "brams"))
+    return [
+        name,
+        len(problem._form.P),
+        built["method"],
+        *costs,
+        word_lengths(core),
+        int(np.quantile(cycles, 0.99)),
+        *area,
+    ]
 
 
 def main(names: Sequence[str] = ()) -> None:
     costs = ("Design, s", "Design, MB", "1,000 solves, s")
-    header("Problem", "Variables", *costs, "Words", "Cycles, 99th percentile", "DSP blocks", "LUTs", "Block RAMs")
+    area = ("DSP blocks", "LUTs", "Block RAMs")
+    header("Problem", "Variables", "Method", *costs, "Words", "Cycles, 99th percentile", *area)
     every = [*sorted(path.stem for path in EXAMPLES.glob("*.toml")), *CHAINS]
     # A process for each, so that the peak is its own.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
