@@ -13,6 +13,8 @@ from almforge.hw.first_order import block_properties, core_properties
 from almforge.hw.first_order.core import SolverCore
 from almforge.hw.lib import timeline
 from almforge.hw.lib.properties import Monitor
+from almforge.hw.newton import properties as newton_properties
+from almforge.hw.newton.core import NewtonCore
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,12 @@ CIRCUITS = {
         },
         claims=timeline.CLAIMS,
         bounds=properties.core_bounds,
+    ),
+    "newton": Circuit(
+        core=NewtonCore,
+        monitors={"the control": newton_properties.control_monitor, "the outputs": newton_properties.output_monitor},
+        claims=timeline.CLAIMS,
+        bounds=newton_properties.core_bounds,
     ),
 }
 

@@ -1,0 +1,72 @@
+"""What the search for a Newton core tunes, and its fixed settings, each with its reason."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    bits: int
+    # ρ, for rows of length 1, in multiples of the cost's own curvature.
+    penalty: float
+    # So many Newton steps are taken whole. They often find the active set sooner than a descent would.
+    whole_steps: int = 0
+    # Added to the Hessian's diagonal, in the same unit as ρ, for costs that are flat in some direction.
+    damping: float = 0.0
+    # The bound on a hard row's λ ÷ ρ, in the core's units.
+    multiplier_box: float = 64.0
+    # The exit thresholds are divided by this.
+    caution: float = 1.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    # --- The method.
+    # A row's curvature stays this many bits under the word's range, for a variable that many rows share.
+    headroom: int = 3
+    # A line search ends once the slope is within this share of the first.
+    slope_share: float = 0.3
+    # An inner loop ends once the gradient is within this share of the cost's own. ρ is so large that λ needs no more.
+    inner_share: float = 2.0**-6
+    # A row whose length can fall below this share of its largest is normalised for each instance.
+    steady_length: float = 0.25
+    # One that can fall below this share needs the longest word, whatever the samples show.
+    short_word_length: float = 2.0**-8
+
+    # --- The exit test. Newton steps converge so fast that it can be far tighter than the samples ask.
+    # The share of the allowed error that each kind of residual may cost on any sampled active set.
+    exit_share: float = 0.05
+    # A row's threshold lies between these shares of the error allowed in its value.
+    row_shares: tuple[float, float] = (2.0**-14, 2.0**-8)
+    # The last Newton step, in multiples of the error allowed. What is left after it is far less.
+    last_step: float = 1.0
+    # No threshold is below this many times the rounding of its residual.
+    noise: float = 2.0
+    # A word is too short if that floor costs more than this many times the allowed error, with the worst signs.
+    floor_cost: float = 2.0
+    # What the tables of the smooth terms may cost.
+    table_share: float = 0.1
+
+    # --- The search.
+    # For each word: the penalties to try, the likeliest first.
+    penalties: tuple[tuple[int, tuple[float, ...]], ...] = ((35, (2.0**10, 2.0**7)), (52, (2.0**15, 2.0**18, 2.0**11)))
+    whole_steps: tuple[int, ...] = (3, 6)
+    dampings: tuple[float, ...] = (2.0**-6, 2.0**-10)
+    # A trial runs as many instances as fit in this many rough seconds, and gives each so many Newton steps.
+    trial_work: float = 0.7
+    trial_steps: int = 80
+    # The same for the run that sets the limits, and for the check.
+    run_work: float = 4.0
+    # The multiplier box, in multiples of the largest multiplier seen.
+    box_headroom: float = 64.0
+    # The budget, in multiples of the slowest solve seen.
+    budget_headroom: float = 2.5
+    # The outputs' working range, in multiples of the optima seen.
+    output_headroom: float = 4.0
+    # A program of more products than this fits no device's memory.
+    most_products: int = 40_000
+    # Fewer lanes win if they are this close to the fastest: they route sooner, and at a higher clock.
+    near: float = 1.06
+    check_rounds: int = 3
+
+
+SETTINGS = Settings()

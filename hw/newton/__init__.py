@@ -1,0 +1,1 @@
+"""The circuit of the Newton core. `docs/newton.md` describes it."""

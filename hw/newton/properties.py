@@ -1,0 +1,1 @@
+control_monitor=output_monitor=core_bounds=None
