@@ -13,6 +13,9 @@ from almforge.analysis.active_set.checks import ActiveSetChecks
 from almforge.analysis.first_order import overshoot, ranges, request
 from almforge.analysis.first_order.certified.search.choose import choose_certified
 from almforge.analysis.first_order.fast.search import choose_fast
+from almforge.analysis.newton import claims as newton_claims
+from almforge.analysis.newton import search as newton_search
+from almforge.analysis.newton.checks import NewtonChecks
 from almforge.analysis.options import Guarantee, NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference.check import Proposal
 from almforge.analysis.reference.optima import Optima, well_scaled
@@ -26,6 +29,7 @@ from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.checks import Check
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.interface import Status
+from almforge.golden.newton.design import NewtonDesign
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError
 from almforge.problem.form import Floats, StandardForm
@@ -72,6 +76,16 @@ FAMILIES = (
         require_no_overflow=claims.require_no_overflow,
         bounds_guarantee=claims.bounds_guarantee,
         checks=ActiveSetChecks,
+    ),
+    Family(
+        methods=("alm",),
+        design=NewtonDesign,
+        refusal=newton_search.refusal,
+        fast=newton_search.choose_newton,
+        certified=None,
+        require_no_overflow=newton_claims.require_no_overflow,
+        bounds_guarantee=newton_claims.bounds_guarantee,
+        checks=NewtonChecks,
     ),
     Family(
         methods=("admm", "pgm", "alm", "accelerated"),

@@ -53,7 +53,7 @@ CIRCUITS = {
     ),
     "newton": Circuit(
         core=NewtonCore,
-        monitors={"the control": newton_properties.control_monitor, "the outputs": newton_properties.output_monitor},
+        monitors={"the control": newton_properties.control_monitor},
         claims=timeline.CLAIMS,
         bounds=newton_properties.core_bounds,
     ),

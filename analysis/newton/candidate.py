@@ -48,4 +48,4 @@ class Candidate:
     def work(self, iterations: Words | Floats) -> float:
         """Roughly the seconds that the model takes. Budgets count this, so that no clock decides a design."""
         terms = sum(len(routine.left) for routine in self.design.routines[EVALUATE:-1])
-        return 1.5e-8 * terms * float(np.sum(iterations)) + 3e-3 * float(np.max(iterations, initial=0))
+        return 3e-8 * terms * float(np.sum(iterations)) + 4e-3 * float(np.max(iterations, initial=0))

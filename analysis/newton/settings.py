@@ -45,15 +45,27 @@ class Settings:
     floor_cost: float = 2.0
     # What the tables of the smooth terms may cost.
     table_share: float = 0.1
+    # Those two hold on this share of the sampled active sets. The runs against Clarabel judge the others.
+    usual_sets: float = 0.9
 
     # --- The search.
-    # For each word: the penalties to try, the likeliest first.
-    penalties: tuple[tuple[int, tuple[float, ...]], ...] = ((35, (2.0**10, 2.0**7)), (52, (2.0**15, 2.0**18, 2.0**11)))
+    # A larger penalty needs fewer updates, but leaves the cost fewer bits of the word and of a root.
+    short_penalties: tuple[float, ...] = (2.0**10, 2.0**13)
+    long_penalties: tuple[float, ...] = (2.0**12, 2.0**15, 2.0**18)
+    # What a long word costs in clock and in area, as a factor on its cycles.
+    long_word_cost: float = 1.3
+    # Up to this share of unsolved instances, trials are ranked by speed.
+    unsolved: float = 4e-4
+    # So many of the best trials may be run on all instances.
+    finalists: int = 3
     whole_steps: tuple[int, ...] = (3, 6)
     dampings: tuple[float, ...] = (2.0**-6, 2.0**-10)
     # A trial runs as many instances as fit in this many rough seconds, and gives each so many Newton steps.
-    trial_work: float = 0.7
-    trial_steps: int = 80
+    trial_work: float = 0.6
+    trial_steps: int = 60
+    # For that estimate; and the instances below which a trial says too little.
+    usual_iterations: int = 12
+    fewest_instances: int = 16
     # The same for the run that sets the limits, and for the check.
     run_work: float = 4.0
     # The multiplier box, in multiples of the largest multiplier seen.
@@ -66,7 +78,9 @@ class Settings:
     most_products: int = 40_000
     # Fewer lanes win if they are this close to the fastest: they route sooner, and at a higher clock.
     near: float = 1.06
+    # Each failed check divides the thresholds by `caution`. If so many rounds do not help, they are not the cause.
     check_rounds: int = 3
+    caution: float = 8.0
 
 
 SETTINGS = Settings()

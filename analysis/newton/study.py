@@ -10,6 +10,7 @@ from almforge.analysis.reference.optima import constraint_matrix, hessian
 from almforge.analysis.reference.scaling import all_rows, matrix_limits
 from almforge.analysis.reference.tuning_set import TuningSet
 from almforge.golden.formats import Format
+from almforge.problem.form import Floats
 
 # The instances from which usual sizes are taken.
 _USUAL = 100
@@ -61,8 +62,13 @@ class Study:
         self.curves = [tabulate(form, index, tuning.optima) for index in range(len(form.curves))]
         errors = np.array([0.0, *(curve.error for curve in self.curves)])[1 + rows.curve]
         pulls = (errors * np.where(rows.curve >= 0, rows.weight, 0)) @ self.largest
-        if (np.abs(tuning.errors.gradient) @ pulls).max() > SETTINGS.table_share:
+        if self.usual_cost(pulls) > SETTINGS.table_share:
             raise NoDesign("a smooth term bends too sharply for the Newton core's table")
+
+    def usual_cost(self, errors: Floats) -> float:
+        """The share of the allowed error that these in the gradient cost, with the worst signs, on most active sets."""
+        costs = np.abs(self.tuning.errors.gradient) @ errors
+        return float(np.quantile(costs[costs > 0], SETTINGS.usual_sets)) if costs.any() else 0.0
 
     def input_step(self, index: int, word: Format) -> tuple[float, float, int]:
         """An input word's center, step and highest value, which leaves room to say "out of range"."""
@@ -76,5 +82,5 @@ class Study:
         return center, step * 2.0 ** (port_bits(word) - 1) * bool(highest)
 
 
-def _support(row: np.ndarray) -> list[int]:
+def _support(row: Floats) -> list[int]:
     return list(np.flatnonzero(row).tolist())

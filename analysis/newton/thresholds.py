@@ -30,7 +30,7 @@ class Thresholds:
         row_floor = noise * (1 + np.linalg.norm(rows, axis=1))
 
         gains = np.abs(errors.gradient) / (problem.cost * size)
-        if (gains @ gradient_floor).max() > SETTINGS.floor_cost:
+        if study.usual_cost(gradient_floor / (problem.cost * size)) > SETTINGS.floor_cost:
             raise TooShort("rounding leaves too much in the gradient")
         usual = problem.gain**2 / tuning.penalty
         sampled = min(share / (gains.sum(axis=1).max() or 1e-100), usual * goal.tolerance)
@@ -40,5 +40,6 @@ class Thresholds:
         allowed = goal.row_errors()[places] * scales
         sampled = share / ((np.abs(errors.limits[:, places]) @ (allowed / scales)).max() or 1e-100)
         least, most = np.array(SETTINGS.row_shares) / tuning.caution
+        least *= not goal.holds_objective
         self.rows = np.maximum(row_floor, allowed * np.clip(sampled, least, most)).tolist()
         self.step = (goal.variables / size * SETTINGS.last_step / tuning.caution).clip(4 * noise, 1 / 16).tolist()
