@@ -19,7 +19,7 @@ from almforge.analysis.newton import claims as newton_claims
 from almforge.analysis.newton import search as newton_search
 from almforge.analysis.newton.checks import NewtonChecks
 from almforge.analysis.newton.shapes import shapes as newton_shapes
-from almforge.analysis.options import Guarantee, NoDesign, Options, Outcome, Progress
+from almforge.analysis.options import Guarantee, InnerLoop, NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference.check import Proposal
 from almforge.analysis.reference.optima import Optima, well_scaled
 from almforge.analysis.reference.sampling import Sampler, chains
@@ -69,6 +69,8 @@ class Family:
     # A design at each size that the options allow, and whether those solve exactly as it does.
     shapes: Callable[[Any, Options], Iterator[Design]]
     shapes_solve_alike: bool
+    # Of its ALM.
+    inner_loop: InnerLoop | None = None
 
 
 # They are searched in this order, so the quickest search belongs first.
@@ -96,6 +98,7 @@ FAMILIES = (
         checks=NewtonChecks,
         shapes=newton_shapes,
         shapes_solve_alike=False,
+        inner_loop="newton",
     ),
     Family(
         methods=("admm", "pgm", "alm", "accelerated"),
@@ -108,6 +111,7 @@ FAMILIES = (
         checks=checks.FirstOrderChecks,
         shapes=arrays,
         shapes_solve_alike=True,
+        inner_loop="pgm",
     ),
 )
 # The checks that take a user's own figure, and those of them whose figure is a format's bits.
@@ -192,6 +196,7 @@ def _willing(form: StandardForm, options: Options) -> list[Family]:
     if any(curve.derivative is None for curve in form.curves):
         raise InputError(form.source, "terms", "a saved design holds no code, so design from the Python problem again")
     asked = [family for family in FAMILIES if options.method in (None, *family.methods)]
+    asked = [family for family in asked if options.inner_loop in (None, family.inner_loop)]
     refusals = [family.refusal(form, options) for family in asked]
     if all(refusals) and refusals[-1]:
         raise InputError(form.source, *refusals[-1])

@@ -11,6 +11,7 @@ DEFAULT_TOLERANCE = 1e-3
 
 Progress = Callable[[str], None]
 Method = Literal["admm", "pgm", "alm", "accelerated", "active-set"]
+InnerLoop = Literal["pgm", "newton"]
 
 
 class NoDesign(Exception):
@@ -41,6 +42,8 @@ class Options:
     clock_mhz: float | None = None
     # Set while a deadline is being met: one method's search may give up once a slow solve plainly takes longer.
     rival_cycles: int | None = None
+    # Forces the ALM, with this inner loop.
+    inner_loop: InnerLoop | None = None
 
     def __post_init__(self) -> None:
         if not all(value is None or 1e-12 <= value <= 1e12 for value in (self.deadline, self.clock_mhz)):

@@ -205,6 +205,7 @@ def design(
     word_bits: int | None = None,
     all_rows: bool | None = None,
     method: Literal["admm", "pgm", "alm", "accelerated", "active-set"] | None = None,
+    inner_loop: Literal["pgm", "newton"] | None = None,
     multiplier_bound: float | Literal["sampled"] | None = None,
     cache: bool = True,
     progress: Progress | None = None,
@@ -219,7 +220,7 @@ def design(
     asked: dict[str, Any] = {"tolerance": tolerance, "accuracy": accuracy, "mode": mode, "warm": warm}
     asked |= {"coordinates": coordinates, "multipliers": multipliers, "word_bits": word_bits}
     asked |= {"all_rows": all_rows, "method": method, "multiplier_bound": multiplier_bound}
-    asked |= {"deadline": deadline, "clock_mhz": clock_mhz}
+    asked |= {"deadline": deadline, "clock_mhz": clock_mhz, "inner_loop": inner_loop}
     target = find_board(board, form.source)
     options = overridden(requested(form), asked, form.source, target)
     form, outcome = sized(form, options, target, progress or _quiet, use_cache=cache)

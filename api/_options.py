@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, get_args
 
-from almforge.analysis.options import DEFAULT_TOLERANCE, Method, Options
+from almforge.analysis.options import DEFAULT_TOLERANCE, InnerLoop, Method, Options
 from almforge.boards import catalog
 from almforge.boards.catalog import Board
 from almforge.problem.errors import InputError, shown, suggestion
@@ -13,7 +13,8 @@ from almforge.problem.form import StandardForm
 from almforge.problem.load import REQUEST_KEYS, read_request
 from almforge.problem.table import Table
 
-KEYS = (*REQUEST_KEYS, "coordinates", "multipliers", "word_bits", "all_rows", "method", "multiplier_bound", "clock_mhz")
+_METHOD_KEYS = ("method", "inner_loop", "coordinates", "multiplier_bound")
+KEYS = (*REQUEST_KEYS, *_METHOD_KEYS, "multipliers", "word_bits", "all_rows", "clock_mhz")
 MOST_MULTIPLIERS = 65_536
 LARGEST_SEED = 2**31 - 1
 MOST_SOLVES = 1_000_000
@@ -53,6 +54,11 @@ def overridden(base: Options, asked: Mapping[str, Any], source: str, board: Boar
         changes["all_rows"] = keys.flag("all_rows")
     if "method" in keys:
         changes["method"] = keys.choice("method", get_args(Method))
+    if "inner_loop" in keys:
+        changes["inner_loop"] = keys.choice("inner_loop", get_args(InnerLoop))
+        # Only the ALM has an inner loop.
+        if changes.setdefault("method", "alm") != "alm":
+            raise keys.error("inner_loop", f'is a setting of method "alm", not of "{changes["method"]}"')
     if "multiplier_bound" in keys:
         changes["multiplier_bound"] = _multiplier_bound(asked["multiplier_bound"], source)
     if "clock_mhz" in keys:

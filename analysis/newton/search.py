@@ -29,12 +29,13 @@ from almforge.problem.form import StandardForm
 def refusal(form: StandardForm, options: Options) -> tuple[str, str] | None:
     """The key at fault and the cause, if the method cannot serve the request."""
     causes = {
-        "is for run-time matrices and smooth terms": not (form.entries or form.curves),
+        # With fixed matrices the other methods factor beforehand, and `alm` means the papers' loop.
+        "is for run-time matrices and smooth terms": not (form.entries or form.curves or options.inner_loop),
         "has no certified mode": options.mode != "fast",
         "has no coordinates to choose": options.coordinates,
         f"needs words of {SHORTEST_WORD} bits or more": not _words(options),
     }
-    return next((("method", f"a Newton inner loop {cause}") for cause, holds in causes.items() if holds), None)
+    return next((("inner_loop", f"a Newton inner loop {cause}") for cause, holds in causes.items() if holds), None)
 
 
 @dataclass(frozen=True, eq=False)

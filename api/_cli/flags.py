@@ -63,6 +63,11 @@ DESIGN_FLAGS = (
         choices=("admm", "pgm", "alm", "accelerated", "active-set"),
         help="force a method, in either mode; accelerated needs certified mode",
     ),
+    _flag(
+        "--inner-loop",
+        choices=("pgm", "newton"),
+        help="force the ALM, with the papers' PGM loop or with Newton steps",
+    ),
     _flag("--multiplier-bound", metavar="NUMBER|sampled", help="for certified mode: assume this bound on ‖λ*‖₂"),
     _flag("--no-cache", action="store_true", help="design afresh, and keep nothing in the cache"),
 )

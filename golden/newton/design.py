@@ -65,6 +65,10 @@ class NewtonDesign(Program, Design):
         return formats | {"accumulator": Format(accumulator_bits(word, terms), 2 * word.fraction)}
 
     @property
+    def in_logic(self) -> bool:
+        return False
+
+    @property
     def worst_case_cycles(self) -> int:
         return self.deadline + model.fixed_cycles(self)
 
