@@ -34,7 +34,7 @@ def with_sampled_claims(outcome: Outcome, seen: Validation, tuning: TuningSet, s
     goal, form = tuning.goal, tuning.goal.scaled.user
     checked = draws = "this problem's one instance, against Clarabel"
     if not sampler.single:
-        draws = f"inputs like {len(seen.iterations)} fresh feasible draws"
+        draws = f"inputs like {len(seen.iterations)} fresh feasible draws{' between the examples' * form.inputs.named}"
         checked = (
             f"inputs like the {seen.instances} fresh or deliberately hard instances checked against Clarabel; "
             f"the worst used {seen.worst_error:.0%} of the bound"
@@ -50,7 +50,7 @@ def with_sampled_claims(outcome: Outcome, seen: Validation, tuning: TuningSet, s
     }
     notes = []
     if sampler.infeasible_share > 0:
-        what = "the files" if form.inputs.examples is not None else "the range"
+        what = "the examples" if form.inputs.named else "the files" if form.inputs.from_files else "the range"
         advice = " Set `soft` to let state and output bounds give way." if form.plant else ""
         notes.append(f"About {sampler.infeasible_share:.1%} of {what} is infeasible, and will not end solved.{advice}")
     if seen.solved_share < 0.99:

@@ -35,6 +35,7 @@ from almforge.golden.interface import Design, Status
 from almforge.golden.newton.design import NewtonDesign
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError
+from almforge.problem.examples import over_whole_range
 from almforge.problem.form import Floats, StandardForm
 
 # A design that is certified in full takes only its scale from the samples.
@@ -62,7 +63,8 @@ class Family:
     refusal: Callable[[StandardForm, Options], tuple[str, str] | None]
     # Takes the cycles of a slow solve on the best design so far, to which it may give up.
     fast: Callable[[TuningSet, Sampler, Progress, float], Proposal]
-    certified: Callable[[StandardForm, Options, Progress], tuple[Outcome, Sampler]]
+    # None if it refuses that mode.
+    certified: Callable[[StandardForm, Options, Progress], tuple[Outcome, Sampler]] | None
     require_no_overflow: Callable[[Any], None]
     bounds_guarantee: Callable[[StandardForm, Any], Guarantee]
     checks: Callable[[StandardForm, Options, Outcome], Checks]
@@ -140,7 +142,7 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
         try:
             form, derivation = with_derived_range(form)
             if options.mode == "certified":
-                outcome, sampler = _certified(families, form, options, progress)
+                outcome, sampler = _certified(families, over_whole_range(form), options, progress)
             else:
                 tuning, sampler = sample(form, options, progress)
                 outcome = _fastest(families, tuning, sampler, progress)
@@ -159,7 +161,10 @@ def sample(form: StandardForm, options: Options, progress: Progress) -> tuple[Tu
     optima = sampler.first()
     goal = make_goal(sampler.scaled, optima, options, sampler.family(optima))
     sampler.close_loops(optima)
-    return TuningSet.of(goal, sampler.with_loop_states(optima), max(sampler.given, sampler.single), options), sampler
+    tuning = TuningSet.of(goal, sampler.with_loop_states(optima), max(sampler.given, sampler.single), options)
+    if form.inputs.named:
+        tuning = tuning.never_wrong_on(sampler.across_range(sampler.count // 4))
+    return tuning, sampler
 
 
 def require_no_overflow(design: object) -> None:
@@ -266,6 +271,7 @@ def _certified(
 ) -> tuple[Outcome, Sampler]:
     """A proof that every instance ends solved is the stronger, so the families are tried from the last."""
     *others, family = families
+    assert family.certified
     try:
         outcome, sampler = family.certified(form, options, progress)
     except NoDesign as error:

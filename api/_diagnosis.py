@@ -59,7 +59,7 @@ def _out_of_range(form: StandardForm, theta: Floats, clamped: tuple[str, ...], i
         i, label = inputs.names.index(name), spelt.get(name, (name,))[0]
         parts.append(f"{label} is outside [{inputs.low[i]:g}, {inputs.high[i]:g}] in {instance}, at {theta[i]:g}")
     parts += [f"and so are {len(clamped) - _NAMED} more"] * (len(clamped) > _NAMED)
-    if inputs.examples is not None:
+    if inputs.from_files:
         remedy = "Add the instance to the family's files"
     else:
         remedy = f"Widen {listed(list(dict.fromkeys(_range_keys(form, name) for name in clamped)))}"

@@ -4,8 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from almforge._solving import gather_instances
 from almforge._store.files import PathLike
 from almforge.problem.errors import InputError, shown
+from almforge.problem.examples import with_examples
 from almforge.problem.form import StandardForm
 from almforge.problem.load import load as load_form
 from almforge.problem.mpc import mpc_form
@@ -15,8 +17,11 @@ from almforge.problem.qp import qp_form
 class Problem:
     """Minimise ½xᵀPx + qᵀx + terms, with l ≤ Ax ≤ u and bounds on x. The keywords are the keys of [problem]."""
 
-    def __init__(self, P: Any = None, q: Any = None, *, name: str = "problem", **keys: Any) -> None:
-        self._form = qp_form({"P": P, "q": q, **keys}, name=_checked_name(name, "Problem()"), folder=Path())
+    def __init__(
+        self, P: Any = None, q: Any = None, *, name: str = "problem", examples: Any = None, **keys: Any
+    ) -> None:
+        form = qp_form({"P": P, "q": q, **keys}, name=_checked_name(name, "Problem()"), folder=Path())
+        self._form = _with_any(form, examples)
 
     @classmethod
     def _of(cls, form: StandardForm) -> "Problem":
@@ -48,8 +53,9 @@ class MPC(Problem):
     A state-space system or a transfer function may stand for A and B. `rows` is a list of dicts, and `ranges` a dict.
     """
 
-    def __init__(self, A: Any, B: Any = None, *, name: str = "mpc", **keys: Any) -> None:
-        self._form = mpc_form({"A": A, "B": B, **keys}, name=_checked_name(name, "MPC()"), folder=Path())
+    def __init__(self, A: Any, B: Any = None, *, name: str = "mpc", examples: Any = None, **keys: Any) -> None:
+        form = mpc_form({"A": A, "B": B, **keys}, name=_checked_name(name, "MPC()"), folder=Path())
+        self._form = _with_any(form, examples)
 
 
 def load(*files: PathLike | Iterable[PathLike]) -> Problem:
@@ -80,6 +86,10 @@ def from_cvxpy(
     from almforge.problem.cvxpy_form import cvxpy_form
 
     return Problem._of(cvxpy_form(problem, ranges, outputs=outputs, name=_checked_name(name, "from_cvxpy()")))
+
+
+def _with_any(form: StandardForm, examples: Any) -> StandardForm:
+    return form if examples is None else with_examples(form, gather_instances(form, examples, "examples"))
 
 
 def _checked_name(name: object, source: str) -> str:

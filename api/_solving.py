@@ -21,16 +21,16 @@ ENGINES = ("golden", "rtl")
 BATCH = 2000
 
 
-def gather_instances(form: StandardForm, instances: Any) -> Floats:
+def gather_instances(form: StandardForm, instances: Any, source: str = "solve_many()") -> Floats:
     """A row of run-time inputs for each instance, from a file, mappings, rows of numbers, or the data files."""
     if instances is None:
         return _own_instances(form)
     if isinstance(instances, str) or hasattr(instances, "__fspath__"):
         return read_instances(instances, form)
     if isinstance(instances, Mapping):
-        return np.atleast_2d(instance_from_keywords(form, instances, "solve_many()"))
+        return np.atleast_2d(instance_from_keywords(form, instances, source))
     if not isinstance(instances, Iterable):
-        raise InputError("solve_many()", "", f"expected a file, a dict or a list, found {shown(instances)}")
+        raise InputError(source, "", f"expected a file, a dict or a list, found {shown(instances)}")
     rows = [one_instance(form, instance, f"instance {index}") for index, instance in enumerate(instances)]
     return np.array(rows, dtype=float).reshape(len(rows), len(form.inputs.names))
 

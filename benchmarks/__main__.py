@@ -13,7 +13,7 @@ from types import ModuleType
 from benchmarks.common import cached
 
 BENCHMARKS = ("accuracy", "race", "generator", "reading", "plants", "warm", "maros_meszaros", "awkward", "examples")
-BENCHMARKS += ("cvxpy_twins", "mpc_keys", "papers", "certify", "boards")
+BENCHMARKS += ("cvxpy_twins", "mpc_keys", "run_time", "papers", "certify", "boards")
 
 
 class _Echo(io.StringIO):

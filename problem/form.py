@@ -80,7 +80,8 @@ class Inputs:
     names: tuple[str, ...]
     low: Floats
     high: Floats
-    # One θ for each file of a family. Designs are then tuned on these and their mixtures, not on the box.
+    # One θ for each file of a family, or each instance that the problem names. Designs are then tuned on these and
+    # their mixtures, not on the box.
     examples: Floats | None = None
     # The value of an input that an instance leaves out; NaN where it must be given.
     nominal: Floats | None = None
@@ -90,6 +91,12 @@ class Inputs:
     arrays: tuple[tuple[str, Floats], ...] = ()
     # For a bound that only some files of a family have: the value that stands for no bound. NaN for other inputs.
     stand_ins: Floats | None = None
+    # Whether the examples were named beside a declared range, all of which is then still checked.
+    named: bool = False
+
+    @property
+    def from_files(self) -> bool:
+        return self.examples is not None and not self.named
 
 
 @dataclass(frozen=True, eq=False)

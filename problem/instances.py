@@ -11,13 +11,13 @@ from almforge.problem import limits
 from almforge.problem.cells import Record, numbers
 from almforge.problem.conventions import holds_numbers, is_empty, outermost
 from almforge.problem.convexity import require_convex, symmetric
+from almforge.problem.data_problems import read_data_problem
 from almforge.problem.datafiles import named_member, read_arrays, read_npy, usable
 from almforge.problem.errors import InputError, listed, shown, warn
 from almforge.problem.form import Floats, StandardForm
 from almforge.problem.headings import Headings
 from almforge.problem.hints import key_hint
 from almforge.problem.instance_tables import is_units, table_in_text, table_in_workbook
-from almforge.problem.load import read_data_problem
 from almforge.problem.mpc_spec import PREVIEWED
 from almforge.problem.signals import spellings
 from almforge.problem.table import describe_shape, is_vector, subscript, to_floats
@@ -174,7 +174,7 @@ def _shaped(array: Floats, shape: tuple[int, ...], source: str, key: str, plant:
 
 def instance_from_file(form: StandardForm, path: str | Path) -> Floats:
     """θ for a data file, which may differ from the family's files only where they differ from each other."""
-    if form.inputs.examples is None:
+    if not form.inputs.from_files:
         raise InputError(str(path), "", f"only a core made from data files takes one, and {form.source} is not")
     problem, known = read_data_problem(Path(path)), dict(form.inputs.arrays)
     given = problem.arrays_as_spelt()
@@ -319,7 +319,7 @@ def _from_arrays(members: dict[str, Any], batch: _Instances) -> Floats:
 
 def _is_one_of_the_family(arrays: Mapping[str, Any], batch: _Instances) -> bool:
     """A file with the whole problem is read as the family's own were, since its keys may mean something else."""
-    if batch.form.inputs.examples is None or not Path(batch.source).is_file():
+    if not batch.form.inputs.from_files or not Path(batch.source).is_file():
         return False
     if arrays.keys() & {"P", "H"} - batch.arrays.keys():
         return True

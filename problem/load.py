@@ -6,21 +6,21 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from almforge.problem import limits
-from almforge.problem.datafiles import read_arrays
+from almforge.problem.data_problems import read_data_problem
 from almforge.problem.durations import read_duration
 from almforge.problem.errors import InputError, shown, warn
-from almforge.problem.family import DataProblem, data_problem, family_form
+from almforge.problem.examples import with_examples
+from almforge.problem.family import family_form
 from almforge.problem.form import Request, StandardForm
+from almforge.problem.instances import read_instances
 from almforge.problem.mpc import mpc_form
 from almforge.problem.mpc_spec import KEYS as MPC_KEYS
 from almforge.problem.qp import KEYS as QP_KEYS
 from almforge.problem.qp import qp_form
-from almforge.problem.qps import read_qps
 from almforge.problem.table import Table
 from almforge.problem.text import read_toml
 
 REQUEST_KEYS = ("tolerance", "accuracy", "mode", "warm", "deadline")
-DATA_SUFFIXES = (".npz", ".mat", ".qps", ".mps")
 
 
 def load(paths: Sequence[str | Path]) -> StandardForm:
@@ -49,17 +49,6 @@ def _first_and_more(files: list[Path]) -> str:
     return str(files[0]) if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
 
 
-def read_data_problem(path: Path) -> DataProblem:
-    suffix = path.suffix.lower()
-    if suffix == ".toml":
-        raise InputError(str(path), "", "a problem file stands alone; only data files form a family")
-    if suffix not in DATA_SUFFIXES:
-        raise InputError(str(path), "", f"expected a file that ends in .toml, {', '.join(DATA_SUFFIXES)}")
-    if suffix in (".qps", ".mps"):
-        return read_qps(path)
-    return data_problem(read_arrays(path), str(path))
-
-
 def _family_name(files: list[Path]) -> str:
     """What the files' names have in common, without their numbering."""
     if len(files) == 1:
@@ -84,7 +73,7 @@ def _problem_file(path: Path) -> StandardForm:
     for kind, known in (("mpc", MPC_KEYS), ("problem", QP_KEYS)):
         for key in (key for key in known if key in document and kind in document):
             raise InputError(source, key, f"belongs below [{kind}]")
-    keys = Table(document, ("name", *REQUEST_KEYS, "mpc", "problem"), source)
+    keys = Table(document, ("name", "examples", *REQUEST_KEYS, "mpc", "problem"), source)
     keys.exclude("mpc", "problem")
     if "mpc" not in keys and "problem" not in keys:
         raise InputError(source, "", "needs an [mpc] or a [problem] table")
@@ -94,7 +83,12 @@ def _problem_file(path: Path) -> StandardForm:
     kind, build = ("mpc", mpc_form) if "mpc" in keys else ("problem", qp_form)
     if not isinstance(keys.values[kind], dict):
         raise keys.error(kind, f"expected one [{kind}] table")
-    for key in ("name", *REQUEST_KEYS):
+    for key in ("name", "examples", *REQUEST_KEYS):
         if key in keys.values[kind]:
             raise keys.error(key, f"belongs at the top of the file, above [{kind}]")
-    return build(keys.values[kind], name=name, source=source, folder=path.parent, request=read_request(keys))
+    form = build(keys.values[kind], name=name, source=source, folder=path.parent, request=read_request(keys))
+    if "examples" not in keys:
+        return form
+    if not isinstance(file := keys.values["examples"], str):
+        raise keys.error("examples", f"expected the name of a file of instances, found {shown(file)}")
+    return with_examples(form, read_instances(path.parent / file, form))

@@ -203,7 +203,7 @@ def _drop_zero_rows(form: StandardForm, moved_in: Floats) -> StandardForm:
     for margin in margins:
         slack = ROUNDING * (size + affine.magnitude(margin, *_box(form)))
         # A declared range gives the row a unit. A constant, or a value logged in files, may be residue.
-        unitless = ~margin.gain.any(axis=1) | (form.inputs.examples is not None)
+        unitless = ~margin.gain.any(axis=1) | form.inputs.from_files
         slack = np.maximum(slack, RESIDUE * unitless)
         form = _narrow_inputs(form, margin, slack)
         least, greatest = margin.span(*_box(form))
@@ -218,7 +218,7 @@ def _drop_zero_rows(form: StandardForm, moved_in: Floats) -> StandardForm:
 def _narrow_inputs(form: StandardForm, margin: Affine, slack: Floats) -> StandardForm:
     """Where every file of a family keeps margin ≥ 0, takes back the part of an input's range that does not."""
     examples = form.inputs.examples
-    if examples is None:
+    if examples is None or form.inputs.named:
         return form
     low, high = form.inputs.low.copy(), form.inputs.high.copy()
     holds = (margin.at(examples) >= -slack).all(axis=0) & (np.count_nonzero(margin.gain, axis=1) == 1)

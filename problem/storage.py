@@ -221,7 +221,8 @@ def _inputs(node: _Node) -> Inputs:
     node.require(examples is None or len(examples) > 0, "a family has no files")
     nominal = None if node["nominal"].value is None else node["nominal"].array(p, allow=("nan",))
     stand_ins = None if node.value.get("stand_ins") is None else node["stand_ins"].array(p, allow=("nan",))
-    return Inputs(names, low, high, examples, nominal, aliases, tuple(arrays.items()), stand_ins=stand_ins)
+    named = "named" in node.value and node["named"].of_type(bool) and examples is not None
+    return Inputs(names, low, high, examples, nominal, aliases, tuple(arrays.items()), stand_ins, named)
 
 
 def _curve(node: _Node) -> Curve:

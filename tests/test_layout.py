@@ -26,6 +26,7 @@ FAMILIES = {
         "hw/first_order",
     ),
     "active set": ("golden/active_set", "analysis/active_set", "hw/active_set"),
+    "newton": ("golden/newton", "analysis/newton", "hw/newton"),
 }
 TABLES = {"golden/families.py", "analysis/design.py", "hw/circuits.py"}
 # What a folder may not import, even by way of other modules.

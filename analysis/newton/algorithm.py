@@ -94,7 +94,10 @@ class Algorithm:
         following = [*successors.rows.tolist(), *(m + k for k in later)]
         units = [*scaled.rows.tolist(), *(1 / scaled.variables).tolist()]
         sources = [places.get(following[row.place], k) for k, row in enumerate(rows)]
-        ratios = [units[rows[k].place] * rows[k].scale / (units[row.place] * row.scale) for row, k in zip(rows, sources, strict=True)]
+        ratios = [
+            units[rows[k].place] * rows[k].scale / (units[row.place] * row.scale)
+            for row, k in zip(rows, sources, strict=True)
+        ]
         return [*x, *(self.lam[k] * ratio for k, ratio in zip(sources, ratios, strict=True))]
 
     def _open_search(self, *, dt: float, whole: Value) -> None:
@@ -111,7 +114,9 @@ class Algorithm:
         self._positions = [trace.compute(dot(row.entries, x) + row.offset) for row in problem.smooth]
         slopes = self._looked_up(0)
         pulls = self._transposed((row.entries for row in problem.smooth), slopes)
-        self._cost_gradient = [stored(one + q + pull) for one, q, pull in zip(self._times_p(x), problem.q, pulls, strict=True)]
+        self._cost_gradient = [
+            stored(one + q + pull) for one, q, pull in zip(self._times_p(x), problem.q, pulls, strict=True)
+        ]
         self._gradient(self.lam)
 
         # A slope along d itself would be the product of two small numbers.
@@ -159,7 +164,9 @@ class Algorithm:
         value = stored(value) if len(row.entries) > 1 or row.weight is not None else value
 
         def excess(beyond: float) -> Value:
-            return total(side * trace.compute(side * (value - limit) - beyond, Operation.RELU) for side, limit in limits)
+            return total(
+                side * trace.compute(side * (value - limit) - beyond, Operation.RELU) for side, limit in limits
+            )
 
         inner = excess(0.0)
         if row.weight is None:
@@ -174,7 +181,9 @@ class Algorithm:
     def _newton_step(self) -> None:
         trace, problem = self._trace, self.problem
         trace.begin("Newton step")
-        rows = (_outer(on, row.entries) for row, on in zip(problem.rows, self._active, strict=True) if not row.is_equality)
+        rows = (
+            _outer(on, row.entries) for row, on in zip(problem.rows, self._active, strict=True) if not row.is_equality
+        )
         bends = (_outer(bend, row.entries) for row, bend in zip(problem.smooth, self._looked_up(1), strict=True))
         hessian = _added([self._fixed, *rows, *bends])
         cholesky.solve(trace, self._study.order, hessian, [-g for g in self._g], self._d)
@@ -184,11 +193,12 @@ class Algorithm:
         trace.jump(EVALUATE)
 
     def _line_search(self) -> None:
-        """Newton's method on the slope, which for a QP is piecewise linear; or bisection, if that leaves the bracket."""
+        """Newton's method on the slope, which for a QP is piecewise linear; or bisection, to stay in the bracket."""
         trace, problem, t, direction = self._trace, self.problem, self._t, self._direction
         trace.begin("line search")
         weights = [*self._active, *self._looked_up(1)]
-        changes = [stored(dot(row.entries, direction)) for row in (*problem.rows, *problem.smooth)]
+        rows = [row.entries for row in problem.rows] + [row.entries for row in problem.smooth]
+        changes = [stored(dot(entries, direction)) for entries in rows]
         own = total(one * d for one, d in zip(self._times_p(direction), direction, strict=True))
         bends = total(weight * change * change for weight, change in zip(weights, changes, strict=True))
         root = trace.compute(own + bends, Operation.ROOT)
@@ -246,7 +256,7 @@ class Algorithm:
         trace, flags = self._trace, []
         for value, threshold in zip(values, thresholds, strict=True):
             if threshold > _COARSEST:
-                value, threshold = stored(value * (_COARSEST / threshold)), _COARSEST  # noqa: PLW2901
+                value, threshold = stored(value * (_COARSEST / threshold)), _COARSEST
             flags.append(trace.compute(value * (trace.last_bit / 2 / threshold), Operation.NONZERO))
         return flags
 

@@ -75,9 +75,13 @@ def _trace_outputs(trace: Trace, study: Study, algorithm: Algorithm) -> tuple[tu
     low, high = output_span(form, study.tuning, study.tuning.optima.outputs, SETTINGS.output_headroom)
     center, step = (low + high) / 2, (high - low) / (largest + 1)
     moving = [limit for limit in (outputs.lower, outputs.upper) if limit.gain.any()]
-    reach = np.abs(outputs.matrix).sum(axis=1) * study.size + np.abs(np.array(outputs.offset.span(*box)) - center).max(axis=0)
+    reach = np.abs(outputs.matrix).sum(axis=1) * study.size + np.abs(np.array(outputs.offset.span(*box)) - center).max(
+        axis=0
+    )
     for limit in moving:
-        reach = np.maximum(reach, np.abs(np.array(limit.span(*box)) - center).max(axis=0).clip(max=1e300) * limit.gain.any(axis=1))
+        reach = np.maximum(
+            reach, np.abs(np.array(limit.span(*box)) - center).max(axis=0).clip(max=1e300) * limit.gain.any(axis=1)
+        )
     step *= 2.0 ** np.ceil(np.log2(np.maximum(1, 2 * reach * trace.last_bit / step / problem.reach)))
     ends = np.array([outputs.lower.span(*box)[0], outputs.upper.span(*box)[1]])
     words = ((ends - center) / step).clip(-largest, largest)

@@ -43,7 +43,10 @@ class NewtonChecks:
     def run(self, bounds: Mapping[str, float], seconds: float, progress: Progress) -> list[Check]:
         progress("Checking the formats")
         design, seen = self._design, self._seen()
-        return [self._check(name, int(bounds.get(f"overflow_{name}", design.named_formats[name].bits)), seen[name]) for name in _CLAIMS]
+        return [
+            self._check(name, int(bounds.get(f"overflow_{name}", design.named_formats[name].bits)), seen[name])
+            for name in _CLAIMS
+        ]
 
     def _check(self, name: str, bits: int, seen: int) -> Check:
         """Whether `bits` would do for the format `name`, with the rest of the design as it is."""
@@ -71,7 +74,9 @@ class NewtonChecks:
             found[name] += [int(words.min(initial=0)), int(words.max(initial=0))]
 
         def observe(number: int, instances: Words, sums: Words, memory: Words) -> None:
-            note("value", clamp(sums[design.routines[number].operations == Operation.PLAIN], word.smallest, word.largest))
+            note(
+                "value", clamp(sums[design.routines[number].operations == Operation.PLAIN], word.smallest, word.largest)
+            )
             note("operand", memory[design.kept])
             found["accumulator"].append(max(0, int(np.abs(sums).max()) - 1) << word.fraction)
 

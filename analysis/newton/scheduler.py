@@ -104,7 +104,7 @@ class _Scheduler:
             self._unit_taken = False
             for one in sorted(running.values(), key=lambda one: -one.height):
                 self._issue(one, cycle)
-            passed = []
+            passed: list[tuple[int, int]] = []
             while ready and len(running) < self._lanes and len(passed) < _OFFERS:
                 entry = heappop(ready)
                 one = self.sums[entry[1]]
@@ -147,7 +147,9 @@ class _Scheduler:
             if any(cycle < self._arrival.get(cell, 0) or cycle == self._written.get(cell) for cell in cells):
                 continue
             for pair in (cells, (cells[1], cells[0])):
-                wanted = [(port, self._banks[c], c) for port, c in zip(self._ports, pair, strict=True) if c in self._banks]
+                wanted = [
+                    (port, self._banks[c], c) for port, c in zip(self._ports, pair, strict=True) if c in self._banks
+                ]
                 if all(port.get(bank, cell) == cell for port, bank, cell in wanted):
                     for port, bank, cell in wanted:
                         port[bank] = cell

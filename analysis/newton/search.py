@@ -11,18 +11,17 @@ from almforge.analysis.newton.candidate import Candidate
 from almforge.analysis.newton.claims import describe
 from almforge.analysis.newton.scheduler import scheduled
 from almforge.analysis.newton.settings import SETTINGS, Tuning
+from almforge.analysis.newton.shapes import lane_counts
 from almforge.analysis.newton.study import Study
 from almforge.analysis.options import NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference.check import ERROR_SHARE, Proposal, check
 from almforge.analysis.reference.sampling import Sampler
 from almforge.analysis.reference.tuning_set import TAIL, TuningSet, slow
-from almforge.analysis.words import TooShort, dsp_bits, dsp_budget
+from almforge.analysis.words import TooShort
 from almforge.golden.interface import Results, Status
 from almforge.golden.newton.arithmetic import LONGEST_WORD, SHORTEST_WORD, word_of
 from almforge.golden.newton.design import NewtonDesign
 from almforge.golden.newton.program import EVALUATE
-from almforge.golden.newton.resources import multipliers
-from almforge.golden.newton.vetting import MOST_LANES
 from almforge.problem.form import StandardForm
 
 
@@ -33,7 +32,7 @@ def refusal(form: StandardForm, options: Options) -> tuple[str, str] | None:
         "is for run-time matrices and smooth terms": not (form.entries or form.curves or options.inner_loop),
         "has no certified mode": options.mode != "fast",
         "has no coordinates to choose": options.coordinates,
-        f"needs words of {SHORTEST_WORD} bits or more": not _words(options),
+        f"needs words of {SHORTEST_WORD} to {LONGEST_WORD} bits": not _words(options),
     }
     return next((("inner_loop", f"a Newton inner loop {cause}") for cause, holds in causes.items() if holds), None)
 
@@ -143,9 +142,7 @@ class _Search:
         return [_Trial(core, results, float(failed[owed].mean()), slow(results.cycles[owed]))]
 
     def _lanes(self, bits: int) -> int:
-        word, width = word_of(bits), dsp_bits(self._options)
-        counts = (lanes for lanes in range(1, MOST_LANES + 1) if multipliers(word, lanes, width) <= dsp_budget(self._options))
-        return max(counts, default=0)
+        return max(lane_counts(word_of(bits), self._options), default=0)
 
     def finished(self, tuning: Tuning, run: _Trial) -> Candidate:
         """With its multiplier box, its schedule and its budget, from the instances that the run solved."""
@@ -156,7 +153,9 @@ class _Search:
             loose = assemble(self._study, tuning, self._lanes(tuning.bits))
         except TooShort as error:
             raise NoDesign(f"with {tuning.bits}-bit words, {error}") from error
-        slowest = np.argsort(-run.results.cycles * solved, kind="stable")[: min(solved.sum(), SETTINGS.fewest_instances)]
+        slowest = np.argsort(-run.results.cycles * solved, kind="stable")[
+            : min(solved.sum(), SETTINGS.fewest_instances)
+        ]
         theta = self._tuning.optima.theta[slowest]
 
         timed: list[tuple[int, NewtonDesign]] = []

@@ -76,7 +76,9 @@ class Statement:
 
     def affine(self, vector: Affine, index: int) -> Value:
         gains = vector.gain[index]
-        return total([float(vector.base[index]), *(self._input(k) * float(gains[k]) for k in np.flatnonzero(gains))])
+        return total(
+            [float(vector.base[index]), *(self._input(k) * float(gains[k]) for k in np.flatnonzero(gains).tolist())]
+        )
 
     def _input(self, index: int) -> Value:
         center, radius = self._study.input_scale(index, self._trace.word)
@@ -87,7 +89,7 @@ class Statement:
 
     def _row(self, place: int) -> Row:
         study, rows = self._study, self._study.rows
-        least, usual, most = study.lengths[:, place] * study.size
+        usual, most = study.lengths[1:, place] * study.size
         sides = [side for side in (rows.lower, rows.upper) if np.isfinite(side.base[place])]
         limits = [self.affine(side, place) - self.affine(rows.offset, place) for side in sides]
         limits = limits[:1] if study.equal[place] else limits

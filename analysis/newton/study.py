@@ -74,7 +74,11 @@ class Study:
         """An input word's center, step and highest value, which leaves room to say "out of range"."""
         low, high = float(self.form.inputs.low[index]), float(self.form.inputs.high[index])
         highest = Format(port_bits(word), 0).largest - 1
-        return ((low + high) / 2, (high - low) / 2 / highest, highest) if high > low else (low, abs(low) / highest or 1.0, 0)
+        return (
+            ((low + high) / 2, (high - low) / 2 / highest, highest)
+            if high > low
+            else (low, abs(low) / highest or 1.0, 0)
+        )
 
     def input_scale(self, index: int, word: Format) -> tuple[float, float]:
         """An input is the first plus the second times its cell."""

@@ -78,6 +78,9 @@ def check(core: Core, tuning: TuningSet, sampler: Sampler) -> Validation:
     seen, errors, slow = fresh, core.solved_errors(tuning.goal, fresh, results), _solved_iterations(results)
     usual = int(np.quantile(results.iterations, 0.99)) + 1
     hunter = core.limited(min(core.iteration_limit, max(usual, int(_HUNT_WORK / core.work(np.ones(8))))))
+    if sampler.form.inputs.named:
+        # An instance unlike the examples is owed no answer, but must never get a wrong one.
+        states += sampler.across_range(max(count // 2, 50))
     if len(states):
         looped = hunter.solve(states.theta)
         seen, errors = seen + states, np.concatenate([errors, core.solved_errors(tuning.goal, states, looped)])

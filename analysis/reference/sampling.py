@@ -10,6 +10,7 @@ from almforge.analysis.reference.feasibility import nearest_feasible, refuse_inf
 from almforge.analysis.reference.loops import Loops, run_loops
 from almforge.analysis.reference.optima import Optima, solve_scaled
 from almforge.analysis.reference.scaling import Scaled
+from almforge.problem.examples import over_whole_range
 from almforge.problem.feedback import Feedback
 from almforge.problem.form import Floats, StandardForm
 
@@ -113,12 +114,17 @@ class Sampler:
         skipped = 0 if examples is None or self.single else len(examples)
         return self.solve(self._draw(count + skipped)[skipped:])
 
+    def across_range(self, count: int) -> Optima:
+        """The feasible ones among draws that pay no heed to the examples that a problem names."""
+        self._seed += 1
+        return self.solve(draw(over_whole_range(self.form), count, self._seed))
+
     def around(self, hard: Floats, others: Floats, count: int) -> Optima:
         """Instances near the hard ones, at every distance down to the width of the thinnest regions."""
         origins = hard[self.rng.integers(len(hard), size=count)]
         reach = 10 ** self.rng.uniform(-3.5, -0.5, (count, 1))
         # Away from an ordinary instance as often as towards one: that leads to the edge of feasibility.
-        if self.form.inputs.examples is None:
+        if not self.form.inputs.from_files:
             reach *= self.rng.choice([-1, 1], (count, 1))
         thetas = origins + reach * (others[self.rng.integers(len(others), size=count)] - origins)
         return self.solve(np.clip(thetas, self.form.inputs.low, self.form.inputs.high))

@@ -62,8 +62,12 @@ class TuningSet:
 
     def warned_by(self, hard: Optima) -> "TuningSet":
         """After a check has found wrong answers among these."""
-        errors = self.errors + sensitivity(self.goal, hard)
-        return replace(self, optima=self.optima + hard, errors=errors, caution=2 * self.caution)
+        return replace(self.never_wrong_on(hard), caution=2 * self.caution)
+
+    def never_wrong_on(self, others: Optima) -> "TuningSet":
+        if not len(others):
+            return self
+        return replace(self, optima=self.optima + others, errors=self.errors + sensitivity(self.goal, others))
 
     def owed(self, badness: Floats, share: float = TAIL) -> Flags:
         """The drawn instances, but for those among the worst `share` that lie at the edge of feasibility."""

@@ -13,7 +13,7 @@ from almforge._store.cache import designed
 from almforge._store.saved import Saved
 from almforge.analysis.claims import CYCLES, SOLVED_SHARE
 from almforge.analysis.design import shapes, shapes_solve_alike
-from almforge.analysis.options import NoDesign, Options, Outcome, Progress
+from almforge.analysis.options import InnerLoop, NoDesign, Options, Outcome, Progress
 from almforge.analysis.words import dsp_budget
 from almforge.boards.catalog import Board
 from almforge.golden.interface import Design, Status
@@ -43,7 +43,7 @@ def sized(form: StandardForm, options: Options, board: Board | None, progress: P
         return fastest
     search = _Search(form, options, board, progress, use_cache)
     best = search.shrunk(fastest, plain)
-    if other := search.other_method(best[1].design, plain):
+    if other := search.other_method(best[1], plain):
         with suppress(NoDesign, InputError):
             found = search.run(other)
             if _solves_as_much(found[1], best[1]):
@@ -92,6 +92,7 @@ class _Search:
         form, outcome = found
         if shapes_solve_alike(outcome.design):
             return form, _reshaped(outcome, min([outcome.design, *self.shapes(outcome.design)[:1]], key=self.rank))
+        made_with = replace(made_with, inner_loop=_inner_loop(outcome))
         best, latest, tried = found, outcome.design, {outcome.design.resources().dsps}
         for _ in range(_SEARCHES):
             # Each forecast is from the latest real design, which is the nearest to it.
@@ -107,9 +108,12 @@ class _Search:
                     best = min(best, smaller, key=self.rank_found)
         return best
 
-    def other_method(self, design: Design, plain: Options) -> Options | None:
-        """The method was chosen for speed. An active set may have the better worst case, and ADMM the less area."""
-        timing = self.timing(design)
+    def other_method(self, outcome: Outcome, plain: Options) -> Options | None:
+        """The method was chosen for speed. An active set may have the better worst case, and ADMM or PGM less area."""
+        design, timing = outcome.design, self.timing(outcome.design)
+        if _inner_loop(outcome) and not plain.inner_loop:
+            allowed = max(timing.cycles, int(timing.cycles * timing.clock_mhz / timing.needed_mhz))
+            return replace(plain, inner_loop="pgm", rival_cycles=allowed // 2)
         if plain.method or plain.coordinates or plain.mode != "fast":
             return None
         if design.method != "active-set":
@@ -117,6 +121,10 @@ class _Search:
         budget = dsp_budget(plain) if timing.late else min(dsp_budget(plain), self.size(design) // _LUTS_PER_DSP // 2)
         # An iteration limit is twice the slowest solve. Where ADMM is that much slower, its search takes minutes.
         return replace(plain, method="admm", all_rows=True, multipliers=budget, rival_cycles=timing.cycles // 2)
+
+
+def _inner_loop(outcome: Outcome) -> InnerLoop | None:
+    return "newton" if outcome.method.get("inner_loop") == "newton" else None
 
 
 def _reshaped(outcome: Outcome, design: Design) -> Outcome:

@@ -57,12 +57,17 @@ def _interval(signal: dict[str, Any]) -> str:
     return f"{text} {signal['unit'] if low or high else ''}".strip()
 
 
+def _takes_newton_steps(report: Report) -> bool:
+    return bool(report["method"].get("inner_loop") == "newton")
+
+
 def _method_line(report: Report) -> str:
     core = report["core"]
     bits = sorted({core["formats"][name]["bits"] for name in ("coefficient", "operand")})
     warm = ", with a warm start" if core["warm_start"] else ""
     words = " and ".join(map(str, bits))
-    return f"{_METHODS[core['method']]} on words of {words} bits{warm}, in {report['options']['mode']} mode"
+    steps = " with Newton steps," * _takes_newton_steps(report)
+    return f"{_METHODS[core['method']]}{steps} on words of {words} bits{warm}, in {report['options']['mode']} mode"
 
 
 def _latency_lines(report: Report) -> list[str]:
@@ -208,7 +213,8 @@ def _assuming(assumes: str) -> str:
 def _details(report: Report) -> Sections:
     core = report["core"]
     formats = [f"{name}\N{NBSP}{form['bits']}/{form['fraction']}" for name, form in core["formats"].items()]
-    each = f"{core['cycles_per_iteration']}{' or more' * (core['method'] == 'active-set')} cycles"
+    uneven = core["method"] == "active-set" or _takes_newton_steps(report)
+    each = f"{core['cycles_per_iteration']}{' or more' * uneven} cycles"
     settings = (f"{name.replace('_', ' ')} {figure(value)}" for name, value in report["method"].items())
     return [
         ("Formats", [f"bits/fraction: {', '.join(formats)}"]),

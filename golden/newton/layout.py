@@ -143,7 +143,10 @@ class Layout:
     def _compute(self, routine: Routine, first: int) -> None:
         at = first + self._depths.accumulate
         for index, (lane, operation) in enumerate(zip(routine.lanes, routine.operations, strict=True)):
-            terms, controls = slice(routine.starts[index], routine.starts[index] + routine.lengths[index]), self.lanes[lane]
+            terms, controls = (
+                slice(routine.starts[index], routine.starts[index] + routine.lengths[index]),
+                self.lanes[lane],
+            )
             rows = at + routine.slots[terms]
             span = controls["accumulate"][rows.min() : rows.max() + 1]
             if span.any() or len(set(rows)) < len(rows):
@@ -151,10 +154,15 @@ class Layout:
             span[:] = Accumulate.HOLD
             controls["accumulate"][rows], controls["negate"][rows] = Accumulate.ADD, routine.signs[terms] < 0
             span[-1] = Accumulate.END
-            own = Operation.NOT_NEGATIVE if operation == Operation.BRANCH else operation * (operation < Operation.BRANCH)
+            own = (
+                Operation.NOT_NEGATIVE if operation == Operation.BRANCH else operation * (operation < Operation.BRANCH)
+            )
             controls["ends"][rows.max() + 1], controls["operation"][rows.max() + 1] = 1, own
         for cycle, cell, bank in self._writes(routine):
-            self.banks[bank]["write"][first + cycle], self.banks[bank]["target"][first + cycle] = 1, self._homes[cell][1]
+            self.banks[bank]["write"][first + cycle], self.banks[bank]["target"][first + cycle] = (
+                1,
+                self._homes[cell][1],
+            )
 
     def _pass_on(self, routine: Routine, number: int) -> None:
         """The controls of the function unit, the outputs and the flags."""

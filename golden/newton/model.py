@@ -38,7 +38,7 @@ class Runner:
     def __init__(self, program: Program, routine: Routine) -> None:
         self._program, self._routine = program, routine
         # The runner's array holds each sum's result, and then the cells that come from before the routine.
-        count, places, sources = len(routine.lengths), {}, []
+        count, places, sources = len(routine.lengths), dict[int, int](), []
         depths, inputs = np.zeros(count, dtype=np.int64), dict[int, int]()
         for index in range(count):
             cells = routine.cells_of(index)
@@ -85,7 +85,7 @@ class Runner:
 
 def live_cells(routine: Routine) -> Words:
     """Those that it reads before it has written them."""
-    writer = defaultdict(lambda: len(routine.lengths))
+    writer = defaultdict[int, int](lambda: len(routine.lengths))
     writer.update(zip(routine.targets[routine.writes].tolist(), np.flatnonzero(routine.writes).tolist(), strict=True))
     cells, readers = np.append(routine.left, routine.right), np.tile(routine.owners, 2)
     return np.unique(cells[readers <= [writer[cell] for cell in cells.tolist()]])

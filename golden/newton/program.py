@@ -82,7 +82,7 @@ class Routine:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Every cell has the format `word`. The constants come first, then the inputs, then 1 for a warm start or else 0."""
+    """Every cell has the format `word`. The constants come first, then the inputs, then 1 if warm or else 0."""
 
     name: str
     word: Format

@@ -1,10 +1,10 @@
 """What a Newton core is expected to take of a device. A model, never a result."""
 
+from almforge.golden.formats import Format
 from almforge.golden.newton.arithmetic import POSITION_BITS, TABLE_BITS
 from almforge.golden.newton.layout import Controls, Layout
 from almforge.golden.newton.program import Program
 from almforge.golden.pipeline import product_dsps
-from almforge.golden.formats import Format
 from almforge.golden.resources import Device, Resources, Tally
 
 _CONTROL_LUTS = 400

@@ -73,7 +73,9 @@ def _require_routine(program: Program, routine: Routine, number: int) -> None:
     if number == SETUP and routine.branches != (EVALUATE,):
         raise ValueError(f"{name} must lead to the first iteration")
     outputs, count = routine.operations == Operation.OUTPUT, len(program.outputs) * (number == last)
-    in_turn = (routine.targets[outputs] == np.arange(outputs.sum())).all() and (np.diff(routine.ends[outputs]) > 0).all()
+    in_turn = (routine.targets[outputs] == np.arange(outputs.sum())).all() and (
+        np.diff(routine.ends[outputs]) > 0
+    ).all()
     if outputs.sum() not in (count, 3 * count) or not in_turn:
         raise ValueError("the last routine, and no other, must make the outputs in their order")
 

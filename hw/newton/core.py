@@ -90,7 +90,9 @@ class _Builder:
         word = register(m, Mux(loads, loaded, self.functions.value), "last_word", signed(design.word.bits))
         loading = register(m, loads, "loading")
         target = Mux(loading, register(m, place, "load_place"), self.row["target"])
-        return bank(m, design.layout.contents[-1], self.row, word=word, write=loading | self.row["write"], target=target)
+        return bank(
+            m, design.layout.contents[-1], self.row, word=word, write=loading | self.row["write"], target=target
+        )
 
     def crossbar(self, last_words: list[Value]) -> None:
         m, banks = self.m, [*(lane.words for lane in self.lanes), last_words]
@@ -120,7 +122,11 @@ class _Builder:
         m, row, largest = self.m, self.row, Format(self.design.port_bits, 0).largest
         at_end = emit & ((answer == largest) | (answer == -largest))
         cut = register(m, any_of([*(lane.cut for lane in self.lanes), self.functions.outside, at_end]), "cut")
-        lasting, lately, in_setup = register(m, row["lasting"], "lasting"), Signal(name="lately"), Signal(name="in_setup")
+        lasting, lately, in_setup = (
+            register(m, row["lasting"], "lasting"),
+            Signal(name="lately"),
+            Signal(name="in_setup"),
+        )
         m.d.sync += lately.eq((lately | cut) & ~row["forget"])
         m.d.sync += in_setup.eq((in_setup | (cut & lasting)) & ~(row["forget"] & lasting))
         return lately | in_setup

@@ -35,7 +35,9 @@ class Lane(wiring.Component):
         m = Module()
         design, layout = self._design, self._design.layout
         row = fetched(m, layout.banks[self._index] | layout.lanes[self._index], self.counter)
-        left, right = (register(m, select(row[f"{side}_bank"], getattr(self, side)), f"{side}_factor") for side in SIDES)
+        left, right = (
+            register(m, select(row[f"{side}_bank"], getattr(self, side)), f"{side}_factor") for side in SIDES
+        )
         products = partial_products(m, left, right, design.dsp_bits)
         stages = Depths.of(design.word, design.dsp_bits).lane_stages
         (product,) = adder_tree(m, products, stages, 2 * design.word.bits)

@@ -62,7 +62,10 @@ class _Timeline(Timeline):
         writing = self.answering & (since <= last)
         draining = self.answering & (since > last) & (since <= last + RELEASE)
         began = [
-            (counter >= first) & (counter <= end) & (elapsed > counter - first) & (elapsed - (counter - first) <= latest)
+            (counter >= first)
+            & (counter <= end)
+            & (elapsed > counter - first)
+            & (elapsed - (counter - first) <= latest)
             for first, end, latest in zip(firsts, ends[:-1], [1] + [design.budget] * len(ends), strict=False)
         ]
         self.lemmas(

@@ -14,7 +14,7 @@ class Sequencer(wiring.Component):
     """`_loop` of the model. From the cycle after `start`, `counter` runs through each routine's rows; it idles at 0.
 
     `taken` must hold a routine's branch tests in its last cycle. `finish` is high in the last cycle before the output
-    routine, and `release` RELEASE cycles after that routine's last. `status` and `iterations` stand from the cycle after.
+    routine, and `release` RELEASE cycles after that routine's last. `status` and `iterations` stand a cycle later.
     """
 
     def __init__(self, design: NewtonDesign) -> None:
