@@ -42,6 +42,8 @@ from almforge.problem.form import Floats, StandardForm
 _CERTIFIED_SAMPLES = 400
 # Up to this share of unsolved instances, designs are ranked by speed: by the slowest solve, and this much by the limit.
 _UNSOLVED, _LIMIT_WEIGHT = 8e-4, 0.25
+# The few that Newton steps leave are slow in the outer loop, which the PGM loop shares. It is no cure for so few.
+_UNSOLVED_BY_NEWTON = 5e-3
 # One step in so many of each closed loop takes part.
 _LOOP_STRIDE = 3
 
@@ -238,7 +240,7 @@ def _fastest(families: list[Family], tuning: TuningSet, sampler: Sampler, progre
             continue
         unsolved, cost = _rank(proposal, loops)
         ranked.append((unsolved, cost, proposal))
-        if unsolved == _UNSOLVED:
+        if unsolved <= (_UNSOLVED_BY_NEWTON if family.inner_loop == "newton" else _UNSOLVED):
             # A rival must solve for every constraint too, and so may screen none.
             rival, tuning = cost, replace(tuning, options=replace(tuning.options, all_rows=True))
     finished: list[tuple[Outcome, float]] = []

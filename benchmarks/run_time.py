@@ -1,4 +1,4 @@
-"""Problems with run-time matrices or smooth terms: accuracy on fresh instances, and a race that counts the factoring."""
+"""Run-time matrices and smooth terms: accuracy on fresh instances, and a race that counts the factoring."""
 
 import os
 import sys

@@ -54,6 +54,8 @@ class Algorithm:
         self._t, self._dt, self._low, self._high, self._flat = vector(5)
         # How many more steps are taken whole; and 1 for the first trial of a step.
         self._whole, self._first = vector(2)
+        # The estimates at the last update, and the next update's momentum: while it is negative, there is none.
+        self._last_estimates, self._momentum = vector(len(rows)), trace.variable()
         # Those whose being 0 is the exit test.
         self.residuals: list[Expression] = []
 
@@ -80,6 +82,9 @@ class Algorithm:
         for d, last_g in zip(self._d, self._last_g, strict=True):
             trace.assign(d, 1.0)
             trace.assign(last_g, 0.0)
+        for last in self._last_estimates:
+            trace.assign(last, 0.0)
+        trace.assign(self._momentum, SETTINGS.first_momentum)
         self._open_search(dt=0.0, whole=1.0 + self._tuning.whole_steps)
         trace.jump(EVALUATE)
 
@@ -219,9 +224,13 @@ class Algorithm:
         """A multiplier that would leave its box ends the solve, since no projected one could make it feasible."""
         trace, box = self._trace, self._tuning.multiplier_box
         trace.begin("multiplier update")
-        for lam, estimate in zip(self.lam, self._estimates, strict=True):
-            trace.assign(lam, estimate)
-        self._gradient(self._estimates)
+        # Most solves end before there is momentum. Those left have nearly dependent rows, along which λ only crawls.
+        beta, most = trace.compute(self._momentum, Operation.RELU), SETTINGS.most_momentum
+        for lam, estimate, last in zip(self.lam, self._estimates, self._last_estimates, strict=True):
+            trace.assign(lam, estimate + beta * estimate - beta * last)
+            trace.assign(last, estimate)
+        trace.assign(self._momentum, self._momentum + (most - self._momentum) * SETTINGS.momentum_growth)
+        self._gradient(self.lam)
         hard = [lam for lam, row in zip(self.lam, self.problem.rows, strict=True) if row.weight is None]
         trace.branch(_count(self._beyond(hard, [box] * len(hard))) - trace.last_bit, GIVEN_UP)
         trace.jump(NEWTON)

@@ -27,6 +27,11 @@ class Settings:
     slope_share: float = 0.3
     # An inner loop ends once the gradient is within this share of the cost's own. ρ is so large that λ needs no more.
     inner_share: float = 2.0**-6
+    # The multipliers' momentum starts below 0, which means none. Each update takes it this share nearer the most.
+    # So it sets in at the fifteenth update. Any sooner, it makes solves swing that would have ended without it.
+    first_momentum: float = -20.0
+    momentum_growth: float = 0.2
+    most_momentum: float = 0.95
     # A row whose length can fall below this share of its largest is normalised for each instance.
     steady_length: float = 0.25
     # One that can fall below this share needs the longest word, whatever the samples show.
