@@ -240,7 +240,12 @@ def _fastest(families: list[Family], tuning: TuningSet, sampler: Sampler, progre
             continue
         unsolved, cost = _rank(proposal, loops)
         ranked.append((unsolved, cost, proposal))
-        if unsolved <= (_UNSOLVED_BY_NEWTON if family.inner_loop == "newton" else _UNSOLVED):
+        suffices = unsolved <= (_UNSOLVED_BY_NEWTON if family.inner_loop == "newton" else _UNSOLVED)
+        if suffices and sampler.form.entries:
+            # A first-order exit test holds only for matrices like the draws. Real rows are often far nearer parallel.
+            rival = cost
+            break
+        if suffices:
             # A rival must solve for every constraint too, and so may screen none.
             rival, tuning = cost, replace(tuning, options=replace(tuning.options, all_rows=True))
     finished: list[tuple[Outcome, float]] = []

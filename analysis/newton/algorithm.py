@@ -30,6 +30,8 @@ NEWTON, SEARCH, UPDATE = range(EVALUATE + 1, EVALUATE + 4)
 _FLAT = 4
 # A larger threshold would need a factor of only a few last bits.
 _COARSEST = 1 / 16
+# Flags are counted in this unit, so that no number of them saturates.
+_UNIT = 2.0**-12
 _Matrix = dict[tuple[int, int], Value]
 
 
@@ -50,6 +52,9 @@ class Algorithm:
         self.lam, self._estimates = vector(len(rows)), vector(len(rows))
         # 1 for a row whose estimate moves with its value, and else 0.
         self._active: list[Value] = [1.0 if row.is_equality else trace.variable() for row in rows]
+        # By row: a small unit if the last Newton step took it for active, and else 0; and the sum of those.
+        self._held = {k: trace.variable() for k, row in enumerate(rows) if not row.is_equality}
+        self._all_held = trace.variable()
         # The line search: x stands at `t` steps d from the last point, moves by `dt` next, and stays in the bracket.
         self._t, self._dt, self._low, self._high, self._flat = vector(5)
         # How many more steps are taken whole; and 1 for the first trial of a step.
@@ -82,8 +87,8 @@ class Algorithm:
         for d, last_g in zip(self._d, self._last_g, strict=True):
             trace.assign(d, 1.0)
             trace.assign(last_g, 0.0)
-        for last in self._last_estimates:
-            trace.assign(last, 0.0)
+        for variable in (*self._last_estimates, *self._held.values(), self._all_held):
+            trace.assign(variable, 0.0)
         trace.assign(self._momentum, SETTINGS.first_momentum)
         self._open_search(dt=0.0, whole=1.0 + self._tuning.whole_steps)
         trace.jump(EVALUATE)
@@ -137,7 +142,9 @@ class Algorithm:
         self.residuals += self._beyond(self._d, limits.step)
         doubts = [row.unsound * active for row, active in zip(problem.rows, self._active, strict=True)]
         doubts += [row.unsound * trace.compute(e, Operation.NONZERO) for row, e in self._soft_estimates()]
-        trace.branch(-_count([*self.residuals, *doubts]), CONVERGED)
+        # A step that a row held short says nothing of the error once that row has let go.
+        released = self._all_held - total(held * self._active[k] for k, held in self._held.items())
+        trace.branch(-_count([*self.residuals, *doubts]) - released, CONVERGED)
         # A whole step that has not reached the minimum along d is not lengthened.
         searching = trace.compute(-self._whole, Operation.NOT_NEGATIVE)
         steep = trace.compute(self._slope - flat, Operation.NOT_NEGATIVE)
@@ -194,6 +201,9 @@ class Algorithm:
         cholesky.solve(trace, self._study.order, hessian, [-g for g in self._g], self._d)
         for last_g, g in zip(self._last_g, self._g, strict=True):
             trace.assign(last_g, g)
+        for k, held in self._held.items():
+            trace.assign(held, self._active[k] * _UNIT)
+        trace.assign(self._all_held, total(self._held.values()))
         self._open_search(dt=1.0, whole=self._whole - 1.0)
         trace.jump(EVALUATE)
 
@@ -207,7 +217,10 @@ class Algorithm:
         own = total(one * d for one, d in zip(self._times_p(direction), direction, strict=True))
         bends = total(weight * change * change for weight, change in zip(weights, changes, strict=True))
         root = trace.compute(own + bends, Operation.ROOT)
-        newton = -(self._slope * root * root * self._scale)
+        # So steep a slope may have saturated, and Newton's method would then lead back only a little at a time.
+        far = trace.compute(self._slope - problem.reach / 2, Operation.NOT_NEGATIVE)
+        retreat = far * ((self._low - t) * SETTINGS.retreat)
+        newton = retreat - (self._slope - far * self._slope) * root * root * self._scale
 
         beyond = trace.compute(self._slope, Operation.NOT_NEGATIVE)
         trace.assign(self._low, t + beyond * (self._low - t))
@@ -271,8 +284,7 @@ class Algorithm:
 
 
 def _count(flags: Sequence[Value]) -> Value:
-    """In small units, so that no number of them saturates."""
-    return total(stored(flag) * 2.0**-12 for flag in flags)
+    return total(stored(flag) * _UNIT for flag in flags)
 
 
 def _outer(weight: Value, entries: Entries) -> _Matrix:

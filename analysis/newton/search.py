@@ -106,12 +106,14 @@ class _Search:
         return best
 
     def _descent(self, bits: int) -> list[_Trial]:
-        """One setting at a time. Damping is tried only while some instance is not solved."""
-        penalties = SETTINGS.short_penalties if bits < (SHORTEST_WORD + LONGEST_WORD) / 2 else SETTINGS.long_penalties
+        """One setting at a time. Heavy penalties and damping are tried only while some instance is not solved."""
+        short = bits < (SHORTEST_WORD + LONGEST_WORD) / 2
+        penalties = SETTINGS.short_penalties if short else SETTINGS.long_penalties
         trials = [trial for penalty in penalties for trial in self._try(Tuning(bits, penalty))]
-        for name, values in (("damping", SETTINGS.dampings), ("whole_steps", SETTINGS.whole_steps)):
+        remedies = ("penalty", () if short else SETTINGS.heavy_penalties), ("damping", SETTINGS.dampings)
+        for name, values in (*remedies, ("whole_steps", SETTINGS.whole_steps)):
             best = min(trials, key=lambda one: one.rank, default=None)
-            if best and (name != "damping" or best.unsolved > SETTINGS.unsolved):
+            if best and (name == "whole_steps" or best.unsolved > SETTINGS.unsolved):
                 for value in values:
                     trials += self._try(replace(best.core.tuning, **{name: value}))  # type: ignore[arg-type]
         return trials

@@ -25,6 +25,8 @@ class Settings:
     headroom: int = 3
     # A line search ends once the slope is within this share of the first.
     slope_share: float = 0.3
+    # From a point that is far too distant, it goes back by this share of its bracket.
+    retreat: float = 0.75
     # An inner loop ends once the gradient is within this share of the cost's own. ρ is so large that λ needs no more.
     inner_share: float = 2.0**-6
     # The multipliers' momentum starts below 0, which means none. Each update takes it this share nearer the most.
@@ -57,6 +59,8 @@ class Settings:
     # A larger penalty needs fewer updates, but leaves the cost fewer bits of the word and of a root.
     short_penalties: tuple[float, ...] = (2.0**10, 2.0**13)
     long_penalties: tuple[float, ...] = (2.0**12, 2.0**15, 2.0**18)
+    # Tried while some instance is not solved. A slack with a heavy weight needs them.
+    heavy_penalties: tuple[float, ...] = (2.0**21, 2.0**23)
     # What a long word costs in clock and in area, as a factor on its cycles.
     long_word_cost: float = 1.3
     # Up to this share of unsolved instances, trials are ranked by speed.
@@ -81,6 +85,8 @@ class Settings:
     output_headroom: float = 4.0
     # A program of more products than this fits no device's memory.
     most_products: int = 40_000
+    # Lanes × banks × bits. Beyond seven lanes of short words or five of long ones, the router crawls.
+    crossbar_bits: int = 2000
     # Fewer lanes win if they are this close to the fastest: they route sooner, and at a higher clock.
     near: float = 1.06
     # Each failed check divides the thresholds by `caution`. If so many rounds do not help, they are not the cause.

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from almforge.analysis.newton.scheduler import scheduled
+from almforge.analysis.newton.settings import SETTINGS
 from almforge.analysis.options import Options
 from almforge.analysis.words import dsp_bits, dsp_budget
 from almforge.golden.formats import Format
@@ -17,8 +18,8 @@ from almforge.golden.newton.vetting import MOST_LANES
 
 
 def lane_counts(word: Format, options: Options) -> list[int]:
-    """Those within the budget, the most first."""
-    counts = range(MOST_LANES, 0, -1)
+    """Those within the budget that can be routed, the most first."""
+    counts = (lanes for lanes in range(MOST_LANES, 0, -1) if lanes * (lanes + 1) * word.bits <= SETTINGS.crossbar_bits)
     return [lanes for lanes in counts if multipliers(word, lanes, dsp_bits(options)) <= dsp_budget(options)]
 
 

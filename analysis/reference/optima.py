@@ -1,5 +1,6 @@
 """Optima from Clarabel, the independent solver that every design is judged against."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import clarabel
@@ -20,6 +21,7 @@ _POLISH_STEPS = 8
 _PILOTS = 20
 _EXACT = 1e-9
 _EQUAL = 1e-13
+_SMALL = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,6 +213,22 @@ class _Solver:
         return length
 
     def _quadratic(self, instance: _Instance) -> _Solution | None:
+        rough = self._unpolished(instance)
+        return rough and (self._polished(instance, rough) or self._magnified(instance, rough[0]) or rough)
+
+    def _magnified(self, instance: _Instance, x: Floats) -> _Solution | None:
+        """An optimum far smaller than the problem's usual one is lost in the tolerances, so it is solved at size 1."""
+        size = float(np.abs(x).max())
+        if not _EXACT < size < _SMALL:
+            return None
+        solver = copy(self)
+        solver.rows, solver._kept = replace(self.rows, weight=self.rows.weight / size), None
+        larger = replace(instance, q=instance.q / size, lower=instance.lower / size, upper=instance.upper / size)
+        rough = solver._unpolished(larger)
+        found = rough and solver._polished(larger, rough)
+        return found and (found[0] * size, found[1] * size, found[2])
+
+    def _unpolished(self, instance: _Instance) -> _Solution | None:
         for reach in (_FAR, np.inf):
             below, above = instance.lower > -reach, instance.upper < reach
             solution = self._interior_point(instance, below, above)
@@ -218,7 +236,7 @@ class _Solver:
                 break
             if solution and np.abs(instance.C @ solution[0]).max() < reach:
                 break
-        return solution and self._polished(instance, solution)
+        return solution
 
     def _interior_point(self, instance: _Instance, below: Flags, above: Flags) -> _Solution | None:
         """Each soft row gets a variable for its violation."""
@@ -249,10 +267,10 @@ class _Solver:
         sizes = np.abs(x).max() + 1e-9, np.abs(instance.q).max() + np.abs(instance.P @ x).max() + 1e-9
         return x, multipliers, equal | (slack_dual / sizes[1] > distance / sizes[0])
 
-    def _polished(self, instance: _Instance, solution: _Solution) -> _Solution:
+    def _polished(self, instance: _Instance, solution: _Solution) -> _Solution | None:
         """Newton steps on the active set, which remove the interior point's distance from the limits.
 
-        Their result is taken only if it meets the conditions of optimality.
+        None unless their result meets the conditions of optimality.
         """
         x, duals, active = solution
         weight, values = self.rows.weight, instance.C @ x
@@ -272,7 +290,7 @@ class _Solver:
                 return x, duals, active
             duals, at_upper = updated, excess > 0
             active = ((excess != 0) | (instance.upper - instance.lower < _EQUAL)) & (updated == excess)
-        return solution
+        return None
 
     def is_unique(self, theta: Floats, x: Floats) -> bool:
         """An interior point ends inside the set of optima, so that set is a point if nothing there is free to move."""

@@ -112,6 +112,9 @@ class _Search:
         """The method was chosen for speed. An active set may have the better worst case, and ADMM or PGM less area."""
         design, timing = outcome.design, self.timing(outcome.design)
         if _inner_loop(outcome) and not plain.inner_loop:
+            # With run-time matrices the PGM loop is the less safe, so it is not taken for its area alone.
+            if self.form.entries and not timing.late:
+                return None
             allowed = max(timing.cycles, int(timing.cycles * timing.clock_mhz / timing.needed_mhz))
             return replace(plain, inner_loop="pgm", rival_cycles=allowed // 2)
         if plain.method or plain.coordinates or plain.mode != "fast":
