@@ -91,16 +91,18 @@ class _Search:
         for bits in sorted(_words(self._options), reverse=self._study.needs_long_word):
             if self._lanes(bits) and not (trials and self._study.needs_long_word):
                 trials += self._descent(bits)
-        runs = []
+        runs, count = [], 0
         for trial in sorted(trials, key=lambda one: one.rank)[: SETTINGS.finalists]:
             done, work = len(trial.results.status), trial.core.work(trial.results.iterations)
-            count = min(int(done * SETTINGS.run_work / work), len(self._tuning.optima))
+            count = count or min(int(done * SETTINGS.run_work / work), len(self._tuning.optima))
             runs += self._run(trial.core, count) if count > done else [trial]
             if runs and runs[-1].unsolved <= SETTINGS.unsolved:
                 break
         if not runs:
             raise NoDesign(self._obstacle)
-        best = min(runs, key=lambda one: one.rank)
+        # An instance or two more is chance, and no reason for a slower core.
+        enough = min(one.unsolved for one in runs) + min(SETTINGS.chance / max(count, 1), TAIL / 2)
+        best = min((one for one in runs if one.unsolved <= enough), key=lambda one: one.rank[1])
         if best.unsolved > 0.5:
             raise NoDesign(f"Newton steps solve only {1 - best.unsolved:.0%} of the feasible instances")
         return best

@@ -67,6 +67,8 @@ class Settings:
     unsolved: float = 4e-4
     # So many of the best trials may be run on all instances.
     finalists: int = 3
+    # Up to so many more unsolved instances do not count against a finalist.
+    chance: float = 2.5
     whole_steps: tuple[int, ...] = (3, 6)
     dampings: tuple[float, ...] = (2.0**-6, 2.0**-10)
     # A trial runs as many instances as fit in this many rough seconds, and gives each so many Newton steps.

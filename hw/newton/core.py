@@ -140,7 +140,7 @@ class _Builder:
             sequencer.out_of_range.eq(self.input_port.out_of_range),
             port.words[0].eq(answer),
             port.write.eq(emit),
-            port.release.eq(sequencer.release),
+            port.release.eq(sequencer.releases),
             port.ready.eq(ports.out_ready),
             self.input_port.reopen.eq(port.done),
             ports.out_valid.eq(port.valid),

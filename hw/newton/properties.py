@@ -73,7 +73,7 @@ class _Timeline(Timeline):
             probe("sequencer.busy") == (self.iterating | writing),
             probe("sequencer.ending", len(ends)) == Cat(counter == end for end in ends),
             probe("sequencer.since", range(RELEASE + 1)) == Mux(draining, since - last, 0),
-            probe("sequencer.release") == (self.answering & (since == last + RELEASE)),
+            probe("sequencer.releases") == (self.answering & (since == last + RELEASE)),
             implies(self.iterating, Cat(began).any(), probe("sequencer.elapsed", elapsed.shape()) == elapsed),
             implies(self.iterating, probe("sequencer.late") == (elapsed >= design.budget)),
             implies(self.answering, elapsed <= design.deadline),

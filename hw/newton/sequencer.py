@@ -14,7 +14,7 @@ class Sequencer(wiring.Component):
     """`_loop` of the model. From the cycle after `start`, `counter` runs through each routine's rows; it idles at 0.
 
     `taken` must hold a routine's branch tests in its last cycle. `finish` is high in the last cycle before the output
-    routine, and `release` RELEASE cycles after that routine's last. `status` and `iterations` stand a cycle later.
+    routine, and `releases` RELEASE cycles after that routine's last. `status` and `iterations` stand a cycle later.
     """
 
     def __init__(self, design: NewtonDesign) -> None:
@@ -23,7 +23,7 @@ class Sequencer(wiring.Component):
             {
                 **{name: In(1) for name in ("start", "saturated", "out_of_range")},
                 "taken": In(max(len(routine.branches) for routine in design.routines)),
-                **{name: Out(1) for name in ("finish", "release", "busy")},
+                **{name: Out(1) for name in ("finish", "releases", "busy")},
                 "counter": Out(range(design.layout.rows)),
                 "status": Out(2),
                 "iterations": Out(design.iteration_bits),
@@ -61,10 +61,10 @@ class Sequencer(wiring.Component):
             elapsed.eq(Mux(looping, elapsed + 1, 1)),
             late.eq(looping & (late | (elapsed == design.budget - 1))),
             since.eq(Mux(ending[output], 1, Mux((since == 0) | (since == RELEASE), 0, since + 1))),
-            self.release.eq(since == RELEASE - 1),
+            self.releases.eq(since == RELEASE - 1),
             self.iterations.eq(Mux(ending[SETUP], 0, self.iterations + ending[EVALUATE])),
         ]
-        with m.If(self.release):
+        with m.If(self.releases):
             refused = (ended == Status.SOLVED) & self.saturated
             verdict = Mux(refused, Status.MULTIPLIER_LIMIT, ended)
             m.d.sync += self.status.eq(Mux(self.out_of_range, Status.OUT_OF_RANGE, verdict))

@@ -46,7 +46,7 @@ PROBLEMS = {
             parameters=PULL,
             terms=[{"kind": "logistic", "A": FEATURES}, {"kind": "neg_log", "weight": 0.3}],
         ),
-        {},
+        {"inner_loop": "pgm"},
     ),
     "run-time matrices": (
         lambda: almforge.Problem(
@@ -59,9 +59,10 @@ PROBLEMS = {
             x_min=-2,
             x_max=2,
         ),
-        {},
+        {"inner_loop": "pgm"},
     ),
 }
+PROBLEMS["run-time matrices, with Newton steps"] = PROBLEMS["run-time matrices"][0], {}
 
 
 @pytest.fixture(autouse=True)
