@@ -6,7 +6,7 @@ Every constraint and bound is a row, ρ is 1 and `lam` is λ. The inner loop min
 
     set-up → evaluation ─┬→ output, if the exit test passes
                ↑         ├→ line search ─┐   if the slope along the step is not yet flat
-               │         ├→ update ─┐    │   λ ← λ̂, if the inner loop has converged
+               │         ├→ update ─┐    │   λ ← λ̂, if a whole step has converged
                │         └→ Newton step ─┤   d = −(∇²f + Σ aaᵀ over the active rows)⁻¹ g
                └─────────────────────────┘
 
@@ -77,7 +77,7 @@ class Algorithm:
         equalities = (_outer(1.0, row.entries) for row in problem.rows if row.is_equality)
         self._fixed = {place: stored(entry) for place, entry in _added([diagonal, problem.P, *equalities]).items()}
 
-        cold: list[Value] = [*(study.start / study.size).tolist(), *[0.0] * len(self.lam)]
+        cold: list[Value] = [*(study.start / problem.unit).tolist(), *[0.0] * len(self.lam)]
         if warm:
             last = self._shifted()
             cold = [stored(start + trace.warm * (before - start)) for start, before in zip(cold, last, strict=True)]
@@ -142,15 +142,17 @@ class Algorithm:
         self.residuals += self._beyond(self._d, limits.step)
         doubts = [row.unsound * active for row, active in zip(problem.rows, self._active, strict=True)]
         doubts += [row.unsound * trace.compute(e, Operation.NONZERO) for row, e in self._soft_estimates()]
-        # A step that a row held short says nothing of the error once that row has let go.
+        # A step says nothing of what is left if it was cut short, or if a row that held it has since let go.
         released = self._all_held - total(held * self._active[k] for k, held in self._held.items())
-        trace.branch(-_count([*self.residuals, *doubts]) - released, CONVERGED)
+        unsettled = stored(released + (1.0 - self._first) * _UNIT)
+        trace.branch(-_count([*self.residuals, *doubts]) - unsettled, CONVERGED)
         # A whole step that has not reached the minimum along d is not lengthened.
         searching = trace.compute(-self._whole, Operation.NOT_NEGATIVE)
         steep = trace.compute(self._slope - flat, Operation.NOT_NEGATIVE)
         short = trace.compute(-self._slope - flat, Operation.NOT_NEGATIVE)
         trace.branch(searching * steep + (1.0 - self._first) * short - 0.5, SEARCH)
-        trace.branch(-_count(self._beyond(g, limits.inner)), UPDATE)
+        # A small gradient at a kink is no minimum, and an update there would send λ round in circles.
+        trace.branch(-_count(self._beyond(g, limits.inner)) - unsettled, UPDATE)
         trace.jump(NEWTON)
 
     def _gradient(self, multipliers: Sequence[Expression]) -> None:
@@ -201,8 +203,10 @@ class Algorithm:
         cholesky.solve(trace, self._study.order, hessian, [-g for g in self._g], self._d)
         for last_g, g in zip(self._last_g, self._g, strict=True):
             trace.assign(last_g, g)
+        # A line search has just run into the rows that this step adds. If one lets go, that is only rounding.
+        unit = stored(self._first * _UNIT)
         for k, held in self._held.items():
-            trace.assign(held, self._active[k] * _UNIT)
+            trace.assign(held, self._active[k] * unit)
         trace.assign(self._all_held, total(self._held.values()))
         self._open_search(dt=1.0, whole=self._whole - 1.0)
         trace.jump(EVALUATE)

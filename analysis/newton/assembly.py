@@ -98,7 +98,7 @@ def _trace_outputs(trace: Trace, study: Study, algorithm: Algorithm) -> tuple[tu
 
     trace.begin("output")
     for k, row in enumerate(outputs.matrix):
-        moved = total(algorithm.x[j] * float(row[j] * study.size) for j in np.flatnonzero(row))
+        moved = total(algorithm.x[j] * float(row[j] * problem.unit) for j in np.flatnonzero(row))
         value = (moved + problem.affine(outputs.offset, k) - center[k]) * (trace.last_bit / step[k])
         if moving:
             trace.output(3 * k, limit_value(outputs.lower, k, -1), whole=True)

@@ -37,7 +37,7 @@ class Candidate:
     def kept(self, results: Results) -> tuple[Floats, Floats]:
         """x, and the multipliers in the core's units."""
         x, multipliers = np.hsplit(results.memory["kept"] * 2.0**-self.design.word.fraction, [len(self.study.form.P)])
-        return x * self.study.size, multipliers
+        return x * self.study.unit(self.tuning), multipliers
 
     def solved_errors(self, goal: Goal, optima: Optima, results: Results) -> Floats:
         solved, errors = results.status == Status.SOLVED, np.zeros(len(optima))

@@ -23,6 +23,9 @@ class Settings:
     # --- The method.
     # A row's curvature stays this many bits under the word's range, for a variable that many rows share.
     headroom: int = 3
+    # Above this penalty, x is magnified in proportion. The most leaves a long word room for four times the optima.
+    magnifying_penalty: float = 2.0**15
+    most_magnification: float = 32.0
     # A line search ends once the slope is within this share of the first.
     slope_share: float = 0.3
     # From a point that is far too distant, it goes back by this share of its bracket.
@@ -59,8 +62,8 @@ class Settings:
     # A larger penalty needs fewer updates, but leaves the cost fewer bits of the word and of a root.
     short_penalties: tuple[float, ...] = (2.0**10, 2.0**13)
     long_penalties: tuple[float, ...] = (2.0**12, 2.0**15, 2.0**18)
-    # Tried while some instance is not solved. A slack with a heavy weight needs them.
-    heavy_penalties: tuple[float, ...] = (2.0**21, 2.0**23)
+    # Tried while some instance is not solved. A slack with a heavy weight needs it. At 2²³ small optima went wrong.
+    heavy_penalties: tuple[float, ...] = (2.0**21,)
     # What a long word costs in clock and in area, as a factor on its cycles.
     long_word_cost: float = 1.3
     # Up to this share of unsolved instances, trials are ranked by speed.

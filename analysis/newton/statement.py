@@ -1,6 +1,7 @@
 """A problem in the units of a Newton core, and the set-up that works out one instance of it from the input words.
 
-In these units the optimum is of size 1, and a row has the length `gain`. The cost is scaled so that ρ is 1.
+In these units the optimum is of size 1, or more under a heavy penalty, and a row has the length `gain`. The cost is
+scaled so that ρ is 1.
 """
 
 from collections import defaultdict
@@ -54,7 +55,8 @@ class Statement:
 
     def __init__(self, trace: Trace, study: Study, tuning: Tuning) -> None:
         self._trace, self._study = trace, study
-        form, size, integer = study.form, study.size, integer_bits(trace.word)
+        self.unit = size = study.unit(tuning)
+        form, integer = study.form, integer_bits(trace.word)
         self.gain = 2.0 ** ((integer - SETTINGS.headroom) / 2)
         # The core's cost is this times the form's.
         self.cost = self.gain**2 / tuning.penalty / study.curvature / size**2
@@ -85,11 +87,11 @@ class Statement:
         return self._trace.inputs[index] * radius + center
 
     def _entries(self, place: int, scale: float) -> Entries:
-        return {j: stored(one * (scale * self._study.size)) for j, one in sorted(self._matrices["A"][place].items())}
+        return {j: stored(one * (scale * self.unit)) for j, one in sorted(self._matrices["A"][place].items())}
 
     def _row(self, place: int) -> Row:
         study, rows = self._study, self._study.rows
-        usual, most = study.lengths[1:, place] * study.size
+        usual, most = study.lengths[1:, place] * self.unit
         sides = [side for side in (rows.lower, rows.upper) if np.isfinite(side.base[place])]
         limits = [self.affine(side, place) - self.affine(rows.offset, place) for side in sides]
         limits = limits[:1] if study.equal[place] else limits
@@ -117,7 +119,7 @@ class Statement:
     def _normalised(self, place: int, limits: list[Value], largest_limit: float) -> tuple[Entries, list[Value], Value]:
         """Divided by this instance's own length, or by more where that would take a limit beyond the word."""
         trace, room = self._trace, self.reach / self.gain
-        longest = self._study.lengths[2, place] * self._study.size
+        longest = self._study.lengths[2, place] * self.unit
         # The sum of squares fills half the word's range, and so do the limits.
         scale = min(np.sqrt(self.reach / 2) / longest, 1 / (largest_limit / room or 1e-100))
         squared = [*self._entries(place, scale).values(), *(stored(limit * (scale / room)) for limit in limits)]

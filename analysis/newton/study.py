@@ -3,7 +3,7 @@
 import numpy as np
 
 from almforge.analysis.newton.cholesky import elimination
-from almforge.analysis.newton.settings import SETTINGS
+from almforge.analysis.newton.settings import SETTINGS, Tuning
 from almforge.analysis.newton.tables import tabulate
 from almforge.analysis.options import NoDesign
 from almforge.analysis.reference.optima import constraint_matrix, hessian
@@ -64,6 +64,10 @@ class Study:
         pulls = (errors * np.where(rows.curve >= 0, rows.weight, 0)) @ self.largest
         if self.usual_cost(pulls) > SETTINGS.table_share:
             raise NoDesign("a smooth term bends too sharply for the Newton core's table")
+
+    def unit(self, tuning: Tuning) -> float:
+        """The x that a core calls 1. A heavy penalty leaves the cost few bits, and a finer unit gives some back."""
+        return self.size / min(max(tuning.penalty / SETTINGS.magnifying_penalty, 1), SETTINGS.most_magnification)
 
     def usual_cost(self, errors: Floats) -> float:
         """The share of the allowed error that these in the gradient cost, with the worst signs, on most active sets."""

@@ -16,7 +16,7 @@ class Thresholds:
     """Raises TooShort if rounding leaves more in the gradient than the accuracy allows."""
 
     def __init__(self, study: Study, problem: Statement, last_bit: float, tuning: Tuning) -> None:
-        goal, errors, size = study.tuning.goal, study.tuning.errors, study.size
+        goal, errors, size = study.tuning.goal, study.tuning.errors, problem.unit
         places, scales = np.array([(row.place, row.scale) for row in problem.rows]).reshape(-1, 2).T
         places, share = places.astype(int), SETTINGS.exit_share / tuning.caution
 

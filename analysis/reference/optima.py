@@ -225,7 +225,7 @@ class _Solver:
         solver.rows, solver._kept = replace(self.rows, weight=self.rows.weight / size), None
         larger = replace(instance, q=instance.q / size, lower=instance.lower / size, upper=instance.upper / size)
         rough = solver._unpolished(larger)
-        found = rough and solver._polished(larger, rough)
+        found = rough and (solver._polished(larger, rough) or rough)
         return found and (found[0] * size, found[1] * size, found[2])
 
     def _unpolished(self, instance: _Instance) -> _Solution | None:
