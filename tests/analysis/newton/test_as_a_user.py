@@ -11,6 +11,7 @@ from problem_oracle import solve_form
 import almforge
 from almforge._store.saved import digest
 from almforge.analysis.design import shapes
+from almforge.analysis.newton.settings import SETTINGS
 from almforge.analysis.options import Options
 from almforge.analysis.reference.optima import solve_reference
 from almforge.analysis.reference.sampling import Sampler
@@ -43,10 +44,13 @@ def test_a_safety_filter_takes_rows_of_any_length_that_are_nearly_parallel():
     lengths = 10 ** random.uniform(-3, 0, (100, 2))
     margins = lengths * 10 ** random.uniform(-3, 0, (100, 2))
     thetas = np.hstack([random.uniform(-2, 2, (100, 2)), margins, (rows * lengths[..., None]).reshape(100, 4)])
-    assert_solves(design(problem), thetas, solve_reference(problem._form, thetas).outputs)
+    stages = []
+    assert_solves(design(problem, progress=stages.append), thetas, solve_reference(problem._form, thetas).outputs)
+    # The PGM loop may not win by its speed on the draws.
+    assert "Tuning ALM" not in stages
 
 
-def test_a_slack_with_a_heavy_weight_leaves_the_reference_and_the_core_right():
+def test_a_slack_with_a_heavy_weight_leaves_the_reference_and_the_core_right(monkeypatch):
     """The optima range over four decades. The first two are among the smallest, and a bound lets go in the third."""
     problem = almforge.Problem(
         P=[1, 0.1, 2000],
@@ -66,7 +70,10 @@ def test_a_slack_with_a_heavy_weight_leaves_the_reference_and_the_core_right():
     )
     optima = np.array([solve_form(problem._form, theta)[0] for theta in thetas])
     np.testing.assert_allclose(solve_reference(problem._form, thetas).outputs, optima, atol=1e-6)
-    assert_solves(design(problem, inner_loop="newton", word_bits=52), thetas, optima)
+    # Unmagnified, the gradient of the third is lost in rounding, and only the rule about the bound keeps it going.
+    for most in (SETTINGS.most_magnification, 1.0):
+        monkeypatch.setitem(vars(SETTINGS), "most_magnification", most)
+        assert_solves(design(problem, inner_loop="newton", word_bits=52), thetas, optima)
 
 
 def test_a_step_that_saturates_the_gradient_is_taken_back_at_once():
