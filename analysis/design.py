@@ -15,7 +15,11 @@ from almforge.analysis.first_order import overshoot, ranges, request
 from almforge.analysis.first_order.certified.search.choose import choose_certified
 from almforge.analysis.first_order.fast.search import choose_fast
 from almforge.analysis.first_order.shapes import shapes as arrays
-from almforge.analysis.options import Guarantee, NoDesign, Options, Outcome, Progress
+from almforge.analysis.newton import claims as newton_claims
+from almforge.analysis.newton import search as newton_search
+from almforge.analysis.newton.checks import NewtonChecks
+from almforge.analysis.newton.shapes import shapes as newton_shapes
+from almforge.analysis.options import Guarantee, InnerLoop, NoDesign, Options, Outcome, Progress
 from almforge.analysis.reference.check import Proposal
 from almforge.analysis.reference.optima import well_scaled
 from almforge.analysis.reference.sampling import Sampler, chains
@@ -28,14 +32,18 @@ from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.checks import Check
 from almforge.golden.first_order.design import FirstOrderDesign
 from almforge.golden.interface import Design, Status
+from almforge.golden.newton.design import NewtonDesign
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError
+from almforge.problem.examples import over_whole_range
 from almforge.problem.form import Floats, StandardForm
 
 # A design that is certified in full takes only its scale from the samples.
 _CERTIFIED_SAMPLES = 400
 # Up to this share of unsolved instances, designs are ranked by speed: by the slowest solve, and this much by the limit.
 _UNSOLVED, _LIMIT_WEIGHT = 8e-4, 0.25
+# The few that Newton steps leave are slow in the outer loop, which the PGM loop shares. It is no cure for so few.
+_UNSOLVED_BY_NEWTON = 5e-3
 # One step in so many of each closed loop takes part.
 _LOOP_STRIDE = 3
 
@@ -57,13 +65,16 @@ class Family:
     refusal: Callable[[StandardForm, Options], tuple[str, str] | None]
     # Takes the cycles of a slow solve on the best design so far, to which it may give up.
     fast: Callable[[TuningSet, Sampler, Progress, float], Proposal]
-    certified: Callable[[StandardForm, Options, Progress], tuple[Outcome, Sampler]]
+    # None if it refuses that mode.
+    certified: Callable[[StandardForm, Options, Progress], tuple[Outcome, Sampler]] | None
     require_no_overflow: Callable[[Any], None]
     bounds_guarantee: Callable[[StandardForm, Any], Guarantee]
     checks: Callable[[StandardForm, Options, Outcome], Checks]
     # A design at each size that the options allow, and whether those solve exactly as it does.
     shapes: Callable[[Any, Options], Iterator[Design]]
     shapes_solve_alike: bool
+    # Of its ALM.
+    inner_loop: InnerLoop | None = None
 
 
 def _certified_by_check(form: StandardForm, options: Options, progress: Progress) -> tuple[Outcome, Sampler]:
@@ -95,6 +106,19 @@ FAMILIES = (
         shapes_solve_alike=False,
     ),
     Family(
+        methods=("alm",),
+        design=NewtonDesign,
+        refusal=newton_search.refusal,
+        fast=newton_search.choose_newton,
+        certified=None,
+        require_no_overflow=newton_claims.require_no_overflow,
+        bounds_guarantee=newton_claims.bounds_guarantee,
+        checks=NewtonChecks,
+        shapes=newton_shapes,
+        shapes_solve_alike=False,
+        inner_loop="newton",
+    ),
+    Family(
         methods=("admm", "pgm", "alm", "accelerated"),
         design=FirstOrderDesign,
         refusal=request.refusal,
@@ -105,6 +129,7 @@ FAMILIES = (
         checks=checks.FirstOrderChecks,
         shapes=arrays,
         shapes_solve_alike=True,
+        inner_loop="pgm",
     ),
 )
 # The checks that take a user's own figure, and those of them whose figure is a format's bits.
@@ -119,7 +144,7 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
         try:
             form, derivation = with_derived_range(form)
             if options.mode == "certified":
-                outcome, sampler = _certified(families, form, options, progress)
+                outcome, sampler = _certified(families, over_whole_range(form), options, progress)
             else:
                 tuning, sampler = sample(form, options, progress)
                 outcome = _fastest(families, tuning, sampler, progress)
@@ -141,7 +166,10 @@ def sample(form: StandardForm, options: Options, progress: Progress) -> tuple[Tu
         raise NoDesign(NO_SURE_SCALE)
     goal = make_goal(sampler.scaled, optima, options, family)
     sampler.close_loops(optima)
-    return TuningSet.of(goal, sampler.with_loop_states(optima), max(sampler.given, sampler.single), options), sampler
+    tuning = TuningSet.of(goal, sampler.with_loop_states(optima), max(sampler.given, sampler.single), options)
+    if form.inputs.named:
+        tuning = tuning.never_wrong_on(sampler.across_range(sampler.count // 4))
+    return tuning, sampler
 
 
 def require_no_overflow(design: object) -> None:
@@ -194,6 +222,7 @@ def _willing(form: StandardForm, options: Options) -> list[Family]:
     if any(curve.derivative is None for curve in form.curves):
         raise InputError(form.source, "terms", "a saved design holds no code, so design from the Python problem again")
     asked = [family for family in FAMILIES if options.method in (None, *family.methods)]
+    asked = [family for family in asked if options.inner_loop in (None, family.inner_loop)]
     refusals = [family.refusal(form, options) for family in asked]
     if all(refusals) and refusals[-1]:
         raise InputError(form.source, *refusals[-1])
@@ -214,7 +243,12 @@ def _fastest(families: list[Family], tuning: TuningSet, sampler: Sampler, progre
             continue
         unsolved, cost = _rank(proposal, loops)
         ranked.append((unsolved, cost, proposal))
-        if unsolved == _UNSOLVED:
+        suffices = unsolved <= (_UNSOLVED_BY_NEWTON if family.inner_loop == "newton" else _UNSOLVED)
+        if suffices and sampler.form.entries:
+            # A first-order exit test holds only for matrices like the draws. Real rows are often far nearer parallel.
+            rival = cost
+            break
+        if suffices:
             # A rival must solve for every constraint too, and so may screen none.
             rival, tuning = cost, replace(tuning, options=replace(tuning.options, all_rows=True))
     finished: list[tuple[Outcome, float]] = []
@@ -247,6 +281,7 @@ def _certified(
 ) -> tuple[Outcome, Sampler]:
     """A proof that every instance ends solved is the stronger, so the families are tried from the last."""
     *others, family = families
+    assert family.certified
     try:
         outcome, sampler = family.certified(form, options, progress)
     except NoDesign as error:
