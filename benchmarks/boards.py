@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from tests.netlists import netlist_top
+from netlists import netlist_top
 
 from almforge.analysis.design import choose_design
 from almforge.analysis.options import Options

@@ -4,7 +4,6 @@ import hashlib
 import io
 import json
 import os
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
@@ -33,9 +32,6 @@ STANDARD = ("masses", "masses_bounded", "ball_on_plate", "three_masses", "lipmwa
 OTHER_PLANTS = ("cart_pendulum", "motor_drive", "piezo_stage", "tanks")
 HARD_CASES = ("aircraft", "rotors", "tracking", "pendulum_wall", "jerk")
 DRAWS = 10_000
-
-# The benchmarks take their independent models from the tests.
-sys.path.insert(0, str(ROOT / "tests" / "support"))
 
 
 def testsets() -> Path | None:

@@ -12,9 +12,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from certified_search import METHODS, achieved, broken, shortest_fit, trial, without_early_exit
 from matplotlib import rc_context
 from matplotlib.figure import Figure
-from tests.certified_search import METHODS, achieved, broken, shortest_fit, trial, without_early_exit
 
 from almforge.analysis.design import choose_design
 from almforge.analysis.first_order.blocks import VARIABLES

@@ -11,7 +11,7 @@ from almforge.hw.active_set.lane import offer_layout
 from almforge.hw.active_set.sequencer import position_layout
 from almforge.hw.lib.properties import Monitor, implies
 from almforge.hw.lib.registers import address_bits
-from almforge.hw.lib.timeline import BOX, HANDSHAKES, MULTIPLIER_BOX, SPARE_CYCLES, TERMINATION, Timeline
+from almforge.hw.lib.timeline import BOX, HANDSHAKES, MULTIPLIER_BOX, SPARE_CYCLES, TERMINATION, DeadlineTimeline
 
 VERDICT = "circuit_verdict"
 CLAIMS = {VERDICT: "The emitted core gives this many answers as solved with no check passed since its last step"}
@@ -29,7 +29,7 @@ def control_monitor(design: ActiveSetDesign) -> Monitor:
     monitor = Monitor(SPARE_CYCLES, reach, cut=_all_but(*_CONTROL), steered=True, level=1)
     timeline = _Timeline(monitor, design)
     timeline.require_streams()
-    timeline.require_limit(design.worst_case_cycles)
+    monitor.cover("a solve that takes the whole limit", timeline.require_limit(design.worst_case_cycles))
     return monitor
 
 
@@ -141,35 +141,11 @@ def _all_but(*instances: str) -> list[str]:
     return [rf"(?!(?:{'|'.join(instances)})(?:__|\())\w+"]
 
 
-class _Timeline(Timeline):
-    """The loop may end in any cycle before the deadline."""
-
+class _Timeline(DeadlineTimeline):
     def __init__(self, monitor: Monitor, design: ActiveSetDesign) -> None:
         finish = monitor.probe("supervisor.finish")
-        super().__init__(monitor, design, finish=finish, to_last=design.schedule.output() + 1, writers=1)
-        # Cycles since the last input word, up to `finish`.
-        self.elapsed = Signal(range(design.deadline + 1))
-        self.follow()
+        super().__init__(monitor, design, finish=finish, to_last=design.schedule.output() + 1, deadline=design.deadline)
         self._tie_supervisor(design.deadline)
-
-    def begin(self) -> None:
-        self.monitor.m.d.sync += self.elapsed.eq(1)
-
-    def iterate(self) -> Value:
-        self.monitor.m.d.sync += self.elapsed.eq(self.elapsed + ~self.finish)
-        return self.finish
-
-    def require_limit(self, cycles: int) -> None:
-        """Counts a solve's cycles at the ports, but for those in which a stream stalls."""
-        monitor, port, spent = self.monitor, self.port, Signal(range(cycles + 1))
-        stalls = (port["in_ready"] & ~port["in_valid"]) | (port["out_valid"] & ~port["out_ready"])
-        done = port["out_valid"] & port["out_ready"] & port["out_last"]
-        monitor.m.d.sync += spent.eq(Mux(port["rst"] | done, 0, spent + ~stalls))
-        monitor.require(TERMINATION, "a solve ends within the limit", spent < cycles, port | {"cycles": spent})
-        monitor.cover("a solve that takes the whole limit", done & (spent == cycles - 1))
-        answered = Mux(self.since < self.to_first, self.since, self.to_first + self.sent)
-        solving = self.inputs - 1 + self.elapsed + Mux(self.answering, answered, 0)
-        self.lemmas(spent == Mux(self.iterating | self.answering, solving, self.received))
 
     def _tie_supervisor(self, deadline: int) -> None:
         probe, release = self.monitor.probe, self.to_first - 1

@@ -111,3 +111,32 @@ class Timeline(ABC):
             & implies(self.sent != 0, self.answering, self.sent + self.to_first <= self.since),
             (unit < writers) & (group * writers + unit == upcoming),
         )
+
+
+class DeadlineTimeline(Timeline):
+    """For a core whose loop may end in any cycle before its deadline."""
+
+    def __init__(self, monitor: Monitor, design: Design, *, finish: Value, to_last: int, deadline: int) -> None:
+        super().__init__(monitor, design, finish=finish, to_last=to_last, writers=1)
+        # Cycles since the last input word, up to `finish`.
+        self.elapsed = Signal(range(deadline + 1))
+        self.follow()
+
+    def begin(self) -> None:
+        self.monitor.m.d.sync += self.elapsed.eq(1)
+
+    def iterate(self) -> Value:
+        self.monitor.m.d.sync += self.elapsed.eq(self.elapsed + ~self.finish)
+        return self.finish
+
+    def require_limit(self, cycles: int) -> Value:
+        """Counts a solve's cycles at the ports, but for those in which a stream stalls. Gives whether one takes all."""
+        monitor, port, spent = self.monitor, self.port, Signal(range(cycles + 2))
+        stalls = (port["in_ready"] & ~port["in_valid"]) | (port["out_valid"] & ~port["out_ready"])
+        done = port["out_valid"] & port["out_ready"] & port["out_last"]
+        monitor.m.d.sync += spent.eq(Mux(port["rst"] | done, 0, spent + ~stalls))
+        monitor.require(TERMINATION, "a solve ends within the limit", spent < cycles, port | {"cycles": spent})
+        answered = Mux(self.since < self.to_first, self.since, self.to_first + self.sent)
+        solving = self.inputs - 1 + self.elapsed + Mux(self.answering, answered, 0)
+        self.lemmas(spent == Mux(self.iterating | self.answering, solving, self.received))
+        return done & (spent == cycles - 1)

@@ -1,13 +1,13 @@
 """Properties of the emitted core. Monitors watch its ports and a few wires inside, by their names in the Verilog."""
 
-from amaranth import Cat, Mux, Signal, Value
+from amaranth import Cat, Mux
 
 from almforge.golden.newton.design import NewtonDesign
 from almforge.golden.newton.model import fixed_cycles
 from almforge.golden.newton.pipeline import RELEASE
 from almforge.golden.newton.program import SETUP
 from almforge.hw.lib.properties import Monitor, implies
-from almforge.hw.lib.timeline import HANDSHAKES, SPARE_CYCLES, TERMINATION, Timeline
+from almforge.hw.lib.timeline import HANDSHAKES, SPARE_CYCLES, TERMINATION, DeadlineTimeline
 
 _ALL_BUT_CONTROL = r"(?!(?:input_port|sequencer|output_port)(?:__|\())\w+"
 
@@ -27,32 +27,13 @@ def control_monitor(design: NewtonDesign) -> Monitor:
     return monitor
 
 
-class _Timeline(Timeline):
+class _Timeline(DeadlineTimeline):
     def __init__(self, monitor: Monitor, design: NewtonDesign) -> None:
         to_last = fixed_cycles(design) - len(design.inputs)
-        super().__init__(monitor, design, finish=monitor.probe("sequencer.finish"), to_last=to_last, writers=1)
-        # Cycles since the last input word, up to `finish`.
-        self.elapsed = Signal(range(design.deadline + 1))
-        self.follow()
+        super().__init__(
+            monitor, design, finish=monitor.probe("sequencer.finish"), to_last=to_last, deadline=design.deadline
+        )
         self._tie_sequencer(design)
-
-    def begin(self) -> None:
-        self.monitor.m.d.sync += self.elapsed.eq(1)
-
-    def iterate(self) -> Value:
-        self.monitor.m.d.sync += self.elapsed.eq(self.elapsed + ~self.finish)
-        return self.finish
-
-    def require_limit(self, cycles: int) -> None:
-        """Counts a solve's cycles at the ports, but for those in which a stream stalls."""
-        monitor, port, spent = self.monitor, self.port, Signal(range(cycles + 2))
-        stalls = (port["in_ready"] & ~port["in_valid"]) | (port["out_valid"] & ~port["out_ready"])
-        done = port["out_valid"] & port["out_ready"] & port["out_last"]
-        monitor.m.d.sync += spent.eq(Mux(port["rst"] | done, 0, spent + ~stalls))
-        monitor.require(TERMINATION, "a solve ends within the limit", spent < cycles, port | {"cycles": spent})
-        answered = Mux(self.since < self.to_first, self.since, self.to_first + self.sent)
-        solving = self.inputs - 1 + self.elapsed + Mux(self.answering, answered, 0)
-        self.lemmas(spent == Mux(self.iterating | self.answering, solving, self.received))
 
     def _tie_sequencer(self, design: NewtonDesign) -> None:
         """The routine that is running began within the budget."""
