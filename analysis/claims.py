@@ -51,7 +51,7 @@ def with_sampled_claims(outcome: Outcome, seen: Validation, tuning: TuningSet, s
     notes = []
     if sampler.infeasible_share > 0:
         what = "the examples" if form.inputs.named else "the files" if form.inputs.from_files else "the range"
-        advice = " Set `soft` to let state and output bounds give way." if form.plant else ""
+        advice = " Set `soft` to a weight, to let state and output bounds give way." if form.plant else ""
         notes.append(f"About {sampler.infeasible_share:.1%} of {what} is infeasible, and will not end solved.{advice}")
     if seen.solved_share < 0.99:
         notes.append(f"Only {seen.solved_share:.1%} of the feasible draws ended solved within the iteration limit.")

@@ -85,7 +85,11 @@ def _infeasible(scaled: StandardForm, theta: Floats, instance: str) -> str:
         facts = f"{instance} is infeasible: no point meets {_named(scaled, list(error.rows), len(error.rows))}"
     else:
         facts = f"{instance} is at the very edge of feasibility, where the reference solver finds no optimum either"
-    remedy = "Set `soft` to let state and output bounds give way" if scaled.plant else "Loosen those constraints"
+    remedy = (
+        "Set `soft` to a weight, to let state and output bounds give way"
+        if scaled.plant
+        else "Loosen those constraints"
+    )
     return f"{facts}. {remedy}, or keep the inputs away from there."
 
 

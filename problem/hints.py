@@ -36,10 +36,12 @@ MPC_NAMES = _by_name(
         "ur": "the reference for the moves is u_ref",
         "yr": "the reference for the outputs is y_ref, with the weight Q_y",
         "lb ub bounds": "bounds are u_min and u_max on the moves, and x_min and x_max on the states",
-        "RateMin RateMax": "bounds on the change of u in one step are du_min and du_max",
+        "RateMin RateMax rate_min rate_max": "bounds on the change of u in one step are du_min and du_max",
         "ECR soft_constraint penalty_term_cons": "soft is the cost of each unit by which a state or output is out",
     }
 )
+# Inputs that an MPC has only if their range is given.
+MPC_INPUTS = {name: f"to make it one, give {name}_min and {name}_max" for name in ("x_ref", "u_ref", "y_ref")}
 # The names of quadprog, linprog, qpsolvers and qpOASES.
 QP_NAMES = _by_name(
     {

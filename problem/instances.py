@@ -16,7 +16,7 @@ from almforge.problem.datafiles import named_member, read_arrays, read_npy, usab
 from almforge.problem.errors import InputError, listed, shown, warn
 from almforge.problem.form import Floats, StandardForm
 from almforge.problem.headings import Headings
-from almforge.problem.hints import key_hint
+from almforge.problem.hints import MPC_INPUTS, key_hint
 from almforge.problem.instance_tables import is_units, table_in_text, table_in_workbook
 from almforge.problem.mpc_spec import PREVIEWED
 from almforge.problem.signals import spellings
@@ -111,7 +111,9 @@ class _Instances:
     def theta(self, count: int) -> Floats:
         inputs = self.form.inputs
         if missing := self.missing(self.given):
-            raise InputError(self.source, listed(missing), "this run-time input needs a value")
+            last_move = self.form.plant and all(name.startswith("u_prev") for name in missing)
+            hint = "; it is the last move, so give u_prev=0 for a start from rest" if last_move else ""
+            raise InputError(self.source, listed(missing), f"this run-time input needs a value{hint}")
         limits.check_shape(self.source, "", (count, len(inputs.names)))
         theta = np.tile(np.zeros(len(inputs.names)) if inputs.nominal is None else inputs.nominal, (count, 1))
         for place, (_, values) in self.given.items():
@@ -126,7 +128,8 @@ def instance_from_keywords(form: StandardForm, values: Mapping[str, Any], source
     counts = set()
     for key, value in _flattened(values).items():
         if key not in members and key not in batch.places:
-            raise InputError(source, key, f"is not a run-time input; {key_hint(key, members)}")
+            hint = key_hint(key, members, MPC_INPUTS if form.plant else None)
+            raise InputError(source, key, f"is not a run-time input; {hint}")
         entries, shape = members.get(key, {(): key}), batch.shape(key)
         array, batched = _shaped(to_floats(value, source, key), shape, source, key, form.plant is not None)
         counts |= {len(array)} if batched else set()

@@ -1,5 +1,6 @@
 """Reads and checks the keys of [mpc]."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from almforge.problem import limits, signals
+from almforge.problem.durations import read_duration
 from almforge.problem.dynamics import looks_continuous, riccati, sample
 from almforge.problem.errors import shown, suggestion, warn
 from almforge.problem.form import Floats, Inputs, Plant
@@ -220,10 +222,10 @@ def _read_plant(keys: Table) -> Plant:
         warn(keys.source, f"A looks like a continuous model, but was taken as already sampled; {advice}")
     disturbed = keys.matrix("Bd", nx) if "Bd" in keys else None
     if not keys.flag("continuous"):
-        return Plant(dynamics, drive, drift, keys.positive("sample_time") if "sample_time" in keys else None, disturbed)
+        return Plant(dynamics, drive, drift, _sample_time(keys) if "sample_time" in keys else None, disturbed)
     held = drive if disturbed is None else np.hstack([drive, disturbed])
     limits.check_count(keys.source, "Bd", held.shape[1] - drive.shape[1], limits.VARIABLES, "disturbances")
-    plant = sample(dynamics, held, drift, keys.positive("sample_time"))
+    plant = sample(dynamics, held, drift, _sample_time(keys))
     if not all((np.abs(part) < limits.LARGEST).all() for part in (plant.A, plant.B, plant.affine)):
         raise keys.error("sample_time", "the model overflows within one sample; is the time in its unit?")
     drive, sampled = np.hsplit(plant.B, [drive.shape[1]])
@@ -294,3 +296,10 @@ def _read_terminal(keys: Table, plant: Plant, state_weight: Floats, input_weight
         cause = "the Riccati equation of A, B, Q and R has no solution (can B steady every state?); give a weight"
         raise keys.error("terminal", cause)
     return solution
+
+
+def _sample_time(keys: Table) -> float:
+    """Text that ends in a unit, such as "100ms", is a time. Any other names a file."""
+    value = keys.values.get("sample_time")
+    has_unit = isinstance(value, str) and re.fullmatch(r"[\d.e+-]+\s*[mµun]?s", value.strip())
+    return read_duration(keys, "sample_time") if has_unit else keys.positive("sample_time")

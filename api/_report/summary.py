@@ -121,6 +121,7 @@ def _board_lines(report: Report) -> list[str]:
     if smallest := report.get("smallest_board"):
         # Only the search for a deadline weighs the other methods by their size.
         does = "would do" if timing["deadline"] else "would do with this method" if limit else "holds this core"
+        does += "" if smallest["this_core"] else ", with a smaller core than this,"
         lines.append(f"By the estimates, the smallest that {does} is {smallest['name']}")
         if smallest["this_core"] or timing["deadline"]:
             lines[0] += f": add `--board {smallest['name']}`"

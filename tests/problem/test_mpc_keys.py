@@ -225,3 +225,13 @@ def test_a_heading_in_another_unit_gets_a_warning(tmp_path):
 def test_bad_keys_are_named(change, message):
     with pytest.raises(InputError, match=f"^plant.toml: .*{message}"):
         mpc_form(BASE | change, source="plant.toml")
+
+
+def test_a_sample_time_may_have_a_unit():
+    assert mpc_form(BASE | {"continuous": True, "sample_time": "100ms"}).plant.sample_time == 0.1
+
+
+@pytest.mark.parametrize(("given", "hint"), [({}, "it is the last move"), ({"x_ref": 0}, "give x_ref_min and")])
+def test_a_missing_or_unwanted_input_gets_a_hint(given, hint):
+    with pytest.raises(InputError, match=hint):
+        instance_from_keywords(mpc_form(BASE | {"du_max": 0.1}), X0 | given)
