@@ -41,7 +41,7 @@ MPC_NAMES = _by_name(
     }
 )
 # Inputs that an MPC has only if their range is given.
-MPC_INPUTS = {name: f"to make it one, give {name}_min and {name}_max" for name in ("x_ref", "u_ref", "y_ref")}
+MPC_INPUTS = {name: f"; to make it one, give {name}_min and {name}_max" for name in ("x_ref", "u_ref", "y_ref")}
 # The names of quadprog, linprog, qpsolvers and qpOASES.
 QP_NAMES = _by_name(
     {

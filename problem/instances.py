@@ -128,7 +128,7 @@ def instance_from_keywords(form: StandardForm, values: Mapping[str, Any], source
     counts = set()
     for key, value in _flattened(values).items():
         if key not in members and key not in batch.places:
-            hint = key_hint(key, members, MPC_INPUTS if form.plant else None)
+            hint = key_hint(key, members) + (MPC_INPUTS.get(key, "") if form.plant else "")
             raise InputError(source, key, f"is not a run-time input; {hint}")
         entries, shape = members.get(key, {(): key}), batch.shape(key)
         array, batched = _shaped(to_floats(value, source, key), shape, source, key, form.plant is not None)

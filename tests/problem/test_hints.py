@@ -59,7 +59,10 @@ def test_keys_of_a_qp(key, advice):
 
 def test_one_input_is_not_offered_for_another():
     form = mpc_form(MPC | {"x_ref_min": -1, "x_ref_max": 1})
-    assert hint(lambda keys: instance_from_keywords(form, keys), {"u_ref": 1}) == "expected x0, x_ref"
+    assert (
+        hint(lambda keys: instance_from_keywords(form, keys), {"u_ref": 1})
+        == "expected x0, x_ref; to make it one, give u_ref_min and u_ref_max"
+    )
 
 
 def warned(keys):
