@@ -12,13 +12,23 @@ _EXPONENTS = {"": 0, "m": -3, "milli": -3, "u": -6, "μ": -6, "micro": -6, "n": 
 _TIME = re.compile(rf"\+?(\d+\.?\d*|\.\d+)(?:e([-+]?\d{{1,3}}))?\s*(?:({'|'.join(_EXPONENTS)})s(?:ec(?:ond)?s?)?)?")
 
 
+def _match(value: object) -> re.Match[str] | None:
+    # Folding the case also makes the micro sign a Greek mu.
+    return _TIME.fullmatch(value.strip().casefold()) if isinstance(value, str) else None
+
+
+def has_time_unit(value: object) -> bool:
+    """A negative time counts, so that it is refused as a time."""
+    match = _match(value.strip().removeprefix("-") if isinstance(value, str) else value)
+    return match is not None and match[3] is not None
+
+
 def read_duration(keys: Table, key: str) -> float:
     """In seconds, which is also what a bare number means."""
     value = seconds = keys.values[key]
     if isinstance(value, timedelta):
         seconds = value.total_seconds()
-    # Folding the case also makes the micro sign a Greek mu.
-    elif isinstance(value, str) and (match := _TIME.fullmatch(value.strip().casefold())):
+    elif match := _match(value):
         seconds = float(f"{match[1]}e{int(match[2] or 0) + _EXPONENTS[match[3] or '']}")
     if isinstance(seconds, bool) or not isinstance(seconds, Real):
         raise keys.error(key, f'expected a time such as "5ms", "0.5ms", "20us" or 2e-6 (seconds), found {shown(value)}')

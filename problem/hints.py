@@ -40,8 +40,6 @@ MPC_NAMES = _by_name(
         "ECR soft_constraint penalty_term_cons": "soft is the cost of each unit by which a state or output is out",
     }
 )
-# Inputs that an MPC has only if their range is given.
-MPC_INPUTS = {name: f"; to make it one, give {name}_min and {name}_max" for name in ("x_ref", "u_ref", "y_ref")}
 # The names of quadprog, linprog, qpsolvers and qpOASES.
 QP_NAMES = _by_name(
     {
@@ -88,3 +86,8 @@ def _slip(typed: str, meant: str) -> bool:
         return False
     typed, meant = typed.lower(), meant.lower()
     return sorted(typed) == sorted(meant) or difflib.SequenceMatcher(None, typed, meant).ratio() >= 0.8
+
+
+def range_hint(name: str) -> str:
+    """For a signal of an MPC that is an input only if its range is given."""
+    return f"give {name}_min and {name}_max"

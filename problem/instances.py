@@ -16,9 +16,9 @@ from almforge.problem.datafiles import named_member, read_arrays, read_npy, usab
 from almforge.problem.errors import InputError, listed, shown, warn
 from almforge.problem.form import Floats, StandardForm
 from almforge.problem.headings import Headings
-from almforge.problem.hints import MPC_INPUTS, key_hint
+from almforge.problem.hints import key_hint, range_hint
 from almforge.problem.instance_tables import is_units, table_in_text, table_in_workbook
-from almforge.problem.mpc_spec import PREVIEWED
+from almforge.problem.mpc_spec import PREVIEWED, REFERENCES
 from almforge.problem.signals import spellings
 from almforge.problem.table import describe_shape, is_vector, subscript, to_floats
 
@@ -128,7 +128,9 @@ def instance_from_keywords(form: StandardForm, values: Mapping[str, Any], source
     counts = set()
     for key, value in _flattened(values).items():
         if key not in members and key not in batch.places:
-            hint = key_hint(key, members) + (MPC_INPUTS.get(key, "") if form.plant else "")
+            hint = key_hint(key, members)
+            if form.plant and key in REFERENCES:
+                hint += f"; to make it one, {range_hint(key)}"
             raise InputError(source, key, f"is not a run-time input; {hint}")
         entries, shape = members.get(key, {(): key}), batch.shape(key)
         array, batched = _shaped(to_floats(value, source, key), shape, source, key, form.plant is not None)

@@ -1,6 +1,5 @@
 """Reads and checks the keys of [mpc]."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from almforge.problem import limits, signals
-from almforge.problem.durations import read_duration
+from almforge.problem.durations import has_time_unit, read_duration
 from almforge.problem.dynamics import looks_continuous, riccati, sample
 from almforge.problem.errors import shown, suggestion, warn
 from almforge.problem.form import Floats, Inputs, Plant
-from almforge.problem.hints import MPC_NAMES
+from almforge.problem.hints import MPC_NAMES, range_hint
 from almforge.problem.inputs import NO_INPUT, InputList, entry_limits
 from almforge.problem.mpc_limits import Bounds, GeneralRows, Limits, read_bounds, read_limits, read_rows
 from almforge.problem.program import Varying
@@ -29,7 +28,8 @@ KEYS = (
     *signals.KEYS,
     *(f"{name}_{end}" for name in _RANGED for end in ("min", "max")),
 )
-PREVIEWED = ("x_ref", "u_ref", "y_ref", "d")
+REFERENCES = ("x_ref", "u_ref", "y_ref")
+PREVIEWED = (*REFERENCES, "d")
 
 
 @dataclass(frozen=True)
@@ -238,7 +238,7 @@ def _read_signal(keys: Table, name: str, size: int, steps: int, previewed: bool,
     keys.exclude(name, *ends)
     if not (any(end in keys for end in ends) or (name == "d" and size)):
         if previewed:
-            raise keys.error("preview", f"{name} is not a run-time input; give {ends[0]} and {ends[1]}")
+            raise keys.error("preview", f"{name} is not a run-time input; {range_hint(name)}")
         return [Varying.fixed(keys.vector(name, size, 0.0))] * steps
     span = keys.span(*ends, size)
     if previewed:
@@ -300,6 +300,5 @@ def _read_terminal(keys: Table, plant: Plant, state_weight: Floats, input_weight
 
 def _sample_time(keys: Table) -> float:
     """Text that ends in a unit, such as "100ms", is a time. Any other names a file."""
-    value = keys.values.get("sample_time")
-    has_unit = isinstance(value, str) and re.fullmatch(r"[\d.e+-]+\s*[mµun]?s", value.strip())
+    has_unit = has_time_unit(keys.values.get("sample_time"))
     return read_duration(keys, "sample_time") if has_unit else keys.positive("sample_time")

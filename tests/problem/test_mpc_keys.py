@@ -227,8 +227,11 @@ def test_bad_keys_are_named(change, message):
         mpc_form(BASE | change, source="plant.toml")
 
 
-def test_a_sample_time_may_have_a_unit():
-    assert mpc_form(BASE | {"continuous": True, "sample_time": "100ms"}).plant.sample_time == 0.1
+@pytest.mark.parametrize("text", ["100ms", " .1 s ", "+1e+5us", "100000µs", "100000 μs", "1e8ns", "100 milliseconds"])
+def test_a_sample_time_may_have_a_unit(text):
+    assert mpc_form(BASE | {"continuous": True, "sample_time": text}).plant.sample_time == 0.1
+    with pytest.raises(InputError, match="sample_time: expected a time"):
+        mpc_form(BASE | {"continuous": True, "sample_time": f"-{text.strip()}"})
 
 
 @pytest.mark.parametrize(("given", "hint"), [({}, "it is the last move"), ({"x_ref": 0}, "give x_ref_min and")])
