@@ -19,7 +19,11 @@ from almforge.problem.storage import form_from_json, form_to_json
 FORMAT_VERSION = 1
 FILE_NAME = "design.json"
 LARGEST_FILE = 200 << 20
-_FIRST_OPTIONS = 11
+# The options of the first release.
+_ALWAYS_WRITTEN = (
+    *("tolerance", "accuracy", "mode", "warm", "coordinates", "multipliers", "device", "word_bits", "all_rows"),
+    *("method", "multiplier_bound"),
+)
 _MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
 
@@ -60,9 +64,8 @@ def saved_text(saved: Saved) -> str:
 
 
 def _options_to_json(options: Options) -> dict[str, Any]:
-    """The fields that follow the first release's are left out where unset, so that its files are written as read."""
-    items = list(asdict(options).items())
-    return dict(items[:_FIRST_OPTIONS]) | {key: value for key, value in items[_FIRST_OPTIONS:] if value is not None}
+    """Later options are left out where unset, so that the first release's files are written as read."""
+    return {key: value for key, value in asdict(options).items() if key in _ALWAYS_WRITTEN or value is not None}
 
 
 def read_saved(path: Path, *, doubtful: bool = False) -> Saved:
