@@ -14,12 +14,13 @@ from almforge._results import Build, Solution, Verification
 from almforge._store.files import PathLike, check_writable, publish
 from almforge._store.saved import FILE_NAME, Saved, read_saved, saved_text
 from almforge._workbench import Workbench
-from almforge.analysis.options import NoDesign, Progress
+from almforge.analysis.options import NoDesign, Options, Progress
 from almforge.boards.catalog import BOARDS, Board
 from almforge.golden.formats import Words
 from almforge.golden.interface import Status
 from almforge.golden.units import encode
 from almforge.problem.errors import InputError, shown
+from almforge.problem.form import StandardForm
 
 if TYPE_CHECKING:
     from amaranth.lib.wiring import Component
@@ -223,9 +224,23 @@ def design(
     asked |= {"deadline": deadline, "clock_mhz": clock_mhz, "inner_loop": inner_loop}
     target = find_board(board, form.source)
     options = overridden(requested(form), asked, form.source, target)
-    form, outcome = sized(form, options, target, progress or _quiet, use_cache=cache)
-    core = Core(Saved(form, options, outcome, target.name if target else None), target, progress)
-    if late := shortfall(core._saved, core._bench.timing):
+    return new_core(form, options, target, progress, use_cache=cache)
+
+
+def new_core(
+    form: StandardForm,
+    options: Options,
+    board: Board | None,
+    progress: Progress | None = None,
+    *,
+    use_cache: bool,
+    even_if_late: bool = False,
+    board_name: str | None = None,
+) -> Core:
+    """Raises NoDesign if it misses its deadline. `board_name` is for a saved design's board that is not known here."""
+    form, outcome = sized(form, options, board, progress or _quiet, use_cache=use_cache)
+    core = Core(Saved(form, options, outcome, board.name if board else board_name), board, progress)
+    if not even_if_late and (late := shortfall(core._saved, core._bench.timing)):
         raise NoDesign(late)
     return core
 

@@ -6,15 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from almforge._core import Core
-from almforge._deadline.search import shortfall, sized
+from almforge._core import Core, new_core
 from almforge._deadline.timing import assumed_timing
 from almforge._options import KEYS, assignments, find_board, overridden, requested
 from almforge._solving import gather_instances, one_instance
 from almforge._store.cache import has_own_curve
 from almforge._store.files import check_waves, check_writable
 from almforge._store.saved import Saved, read_saved
-from almforge.analysis.options import NoDesign, Options, Progress
+from almforge.analysis.options import Options, Progress
 from almforge.boards.catalog import BOARDS, Board
 from almforge.problem.errors import InputError, warn
 from almforge.problem.form import Floats, StandardForm
@@ -54,12 +53,16 @@ class Job:
             if has_own_curve(self.form):
                 raise InputError(self.form.source, "", f"{cause}, and its own curve can be designed only from Python")
             warn(self.form.source, f"{cause}, so its problem is designed again")
-        form, outcome = sized(self.form, self.options, self.board, progress, use_cache=self.use_cache)
-        board_name = self.board.name if self.board else self.saved.board_name if self.saved else None
-        core = Core(Saved(form, self.options, outcome, board_name), self.board, progress)
-        if not even_if_late and (late := shortfall(core._saved, core._bench.timing)):
-            raise NoDesign(late)
-        return core
+        name = self.saved.board_name if self.saved else None
+        return new_core(
+            self.form,
+            self.options,
+            self.board,
+            progress,
+            use_cache=self.use_cache,
+            even_if_late=even_if_late,
+            board_name=name,
+        )
 
 
 def read_job(arguments: Namespace, *, takes_instances: bool = False, doubtful: bool = False) -> Job:
