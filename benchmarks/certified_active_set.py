@@ -1,6 +1,5 @@
 """Certified active-set cores at the default tolerance, on the draws of `accuracy`, beside the default fast core."""
 
-import os
 from collections.abc import Sequence
 
 import almforge
@@ -29,8 +28,6 @@ def main(names: Sequence[str] = ()) -> None:
         slowest, bits = max(one.cycles for one in solutions), report["core"]["formats"]["operand"]["bits"]
         accuracy = f"{share:.2%}", wrong, f"{proved['bound'] / 1e-3:.2f}", f"{worst:.2g}"
         cycles = slowest, f"{slowest / on_draws(problem, name)['Slowest']:.2f}", report["core"]["worst_case_cycles"]
-        built = common.built(
-            core, f"{name}-certified", route=name in ROUTED and "ALMFORGE_NO_ROUTING" not in os.environ
-        )
+        built = common.built(core, f"{name}-certified", route=name in ROUTED)
         routed = (f"{built['board']['clock_mhz']:.1f}", built["cosim"]["mismatches"]) if built else "--"
         row([name, bits, *accuracy, *cycles, *routed])

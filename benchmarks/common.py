@@ -106,7 +106,7 @@ def judge(solutions: Sequence[almforge.Solution], optima: Floats, allowed: Float
 def built(core: almforge.Core, name: str, *, route: bool = True) -> dict[str, Any]:
     """The report of its build. Routing takes minutes, so an earlier build of the very same Verilog is used again.
 
-    Without `route`, the report is empty where there is no such build.
+    Without `route`, or with ALMFORGE_NO_ROUTING set, the report is empty where there is no such build.
     """
     folder = BUILD / name
     verilog, report = folder / f"{identifier(core._design.name)}.v", folder / "report.json"
@@ -114,7 +114,7 @@ def built(core: almforge.Core, name: str, *, route: bool = True) -> dict[str, An
     circuit = core_verilog(core._design).partition("\n\n")[2]
     if report.exists() and verilog.exists() and circuit in verilog.read_text():
         return dict(json.loads(report.read_text()))
-    return core.build(folder).report if route else {}
+    return core.build(folder).report if route and "ALMFORGE_NO_ROUTING" not in os.environ else {}
 
 
 def word_lengths(core: almforge.Core) -> str:

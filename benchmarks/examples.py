@@ -23,6 +23,9 @@ def main(names: Sequence[str] = ()) -> None:
         solutions = core.solve_many(instances, engine="rtl")
         share, _, worst = judge(solutions, optima, allowed_error(problem, optima))
         report = built(core, name)
+        if not report:
+            row([name, "not routed"])
+            continue
         board, cycles = report["board"], max(solution.cycles for solution in solutions)
         checks = [
             f"{share:.0%} of {len(instances)}",

@@ -1,6 +1,5 @@
 """Worst-case latency of cold solves: our routed cores against OSQP and DAQP on this machine, at the same tolerance."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -119,7 +118,7 @@ def main(names: Sequence[str] = ()) -> None:
     for name in names or STANDARD + OTHER_PLANTS + HARD_CASES:
         if entered := entrant(name):
             core = almforge.design(entered[0], board=BOARD)
-            board = built(core, name, route="ALMFORGE_NO_ROUTING" not in os.environ).get("board")
+            board = built(core, name).get("board")
             entries.append((name, core, entered[1], board, on_draws(entered[0], name)))
 
     times = ("MHz", "Ours, µs", "OSQP, µs", "DAQP, µs", "OSQP ÷ ours", "DAQP ÷ ours")

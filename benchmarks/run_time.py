@@ -1,6 +1,5 @@
 """Run-time matrices and smooth terms: accuracy on fresh instances, and a race that counts the factoring."""
 
-import os
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -150,7 +149,7 @@ def main(names: Sequence[str] = ()) -> None:
         if judge(solutions, optima, allowed)[:2] != (1, 0):
             race.append([name, "an instance is unsolved or misses the tolerance, so there is no time"])
             continue
-        report = built(core, f"run_time_{name}", route="ALMFORGE_NO_ROUTING" not in os.environ)
+        report = built(core, f"run_time_{name}")
         slowest = int(np.argmax([one.cycles for one in solutions]))
         cycles, clock = solutions[slowest].cycles, report["board"]["clock_mhz"] if report else np.nan
         timed = partial(peer_microseconds, form=form, thetas=listed, optima=optima, allowed=allowed)
