@@ -7,7 +7,7 @@ from operator import le
 
 import numpy as np
 
-from almforge._deadline.timing import Timing, assumed_timing
+from almforge._deadline.timing import Timing, assumed_mhz, assumed_timing
 from almforge._report.text import counted, resources
 from almforge._store.cache import designed
 from almforge._store.saved import Saved
@@ -28,6 +28,8 @@ _LUTS_PER_DSP = 430
 _SEARCHES = 4
 # Two checks on some thousand draws differ by this share of unsolved ones by chance alone.
 _CHANCE = 8e-4
+# No method is followed beyond this many cycles in a slow solve, however long the deadline: its search takes as long.
+_SLOWEST_RIVAL = 2**22
 # Routing has given up to this many times the assumed clock.
 _BEST_ROUTING = 1.45
 
@@ -48,6 +50,7 @@ def sized(form: StandardForm, options: Options, board: Board | None, progress: P
             found = search.run(other)
             if _solves_as_much(found[1], best[1]):
                 return min(best, search.shrunk(found, replace(other, rival_cycles=None)), key=search.rank_found)
+            return search.passed_over(best, found[1].design)
     return best
 
 
@@ -115,15 +118,36 @@ class _Search:
             # With run-time matrices the PGM loop is the less safe, so it is not taken for its area alone.
             if self.form.entries and not timing.late:
                 return None
-            allowed = max(timing.cycles, int(timing.cycles * timing.clock_mhz / timing.needed_mhz))
-            return replace(plain, inner_loop="pgm", rival_cycles=allowed // 2)
+            return replace(plain, inner_loop="pgm", rival_cycles=self.rival_cycles(timing))
         if plain.method or plain.coordinates or plain.mode != "fast":
             return None
         if design.method != "active-set":
             return replace(plain, method="active-set") if timing.late else None
         budget = dsp_budget(plain) if timing.late else min(dsp_budget(plain), self.size(design) // _LUTS_PER_DSP // 2)
-        # An iteration limit is twice the slowest solve. Where ADMM is that much slower, its search takes minutes.
-        return replace(plain, method="admm", all_rows=True, multipliers=budget, rival_cycles=timing.cycles // 2)
+        return replace(plain, method="admm", all_rows=True, multipliers=budget, rival_cycles=self.rival_cycles(timing))
+
+    def rival_cycles(self, best: Timing) -> int:
+        """The slowest solve that is of use: one that meets the deadline, or else comes nearer than the best so far."""
+        assert best.deadline
+        cycles_per_second = 1e6 * assumed_mhz(self.options, self.board)
+        # An iteration limit is twice the slowest solve.
+        allowed, level = (ceil(seconds * cycles_per_second / 2) for seconds in (best.deadline, best.seconds))
+        # A power of two, so that deadlines near each other share a cached search.
+        return max(level, min(1 << (allowed - 1).bit_length(), _SLOWEST_RIVAL))
+
+    def passed_over(self, best: Found, weaker: Design) -> Found:
+        """Tells of a core that lost only by what it leaves unsolved, since the user may accept that."""
+        form, outcome = best
+        if shapes_solve_alike(weaker):
+            weaker = min([weaker, *self.shapes(weaker)[:1]], key=self.rank)
+        if self.timing(weaker).late or self.rank(weaker) >= self.rank_found(best):
+            return best
+        flag = "--inner-loop pgm" if _inner_loop(outcome) else f"--method {weaker.method}"
+        note = (
+            f"A core with {resources(vars(weaker.resources(self.options.device)))} would meet the deadline, but it "
+            f"solves fewer of the sampled instances. `{flag}` asks for such a core."
+        )
+        return form, replace(outcome, notes=(*outcome.notes, note))
 
 
 def _inner_loop(outcome: Outcome) -> InnerLoop | None:
@@ -147,7 +171,9 @@ def _solves_as_much(one: Outcome, other: Outcome) -> bool:
             return 0
         return int(np.sum(design.solve(encode(design, np.array(other.loops.instances))).status == Status.SOLVED))
 
-    return drawn(one) >= drawn(other) - _CHANCE and looped(one.design) >= looped(other.design)
+    # Chance excuses a few more misses, but not the first.
+    least = drawn(other) - (_CHANCE if drawn(other) < 1 else 0)
+    return drawn(one) >= least and looped(one.design) >= looped(other.design)
 
 
 def routing_may_do(timing: Timing, options: Options) -> bool:

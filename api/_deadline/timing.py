@@ -55,10 +55,14 @@ def _sample_time(form: StandardForm) -> float | None:
     return form.plant.sample_time if form.plant else None
 
 
-def assumed_timing(form: StandardForm, design: Design, options: Options, board: Board | None) -> Timing:
+def assumed_mhz(options: Options, board: Board | None, *, in_logic: bool = False) -> float:
     """With no board, the clock is that of an ECP5, or of an iCE40 if a saved design was made for one."""
     usual = board or BOARDS["icebreaker" if options.device and options.device.simple_cells else "ulx3s-85f"]
-    mhz = options.clock_mhz or usual.assumed_mhz / (_IN_LOGIC_SLOWDOWN if design.in_logic else 1)
+    return options.clock_mhz or usual.assumed_mhz / (_IN_LOGIC_SLOWDOWN if in_logic else 1)
+
+
+def assumed_timing(form: StandardForm, design: Design, options: Options, board: Board | None) -> Timing:
+    mhz = assumed_mhz(options, board, in_logic=design.in_logic)
     return Timing(design.worst_case_cycles, mhz, "assumed", options.deadline, _sample_time(form))
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from datetime import timedelta
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -108,12 +109,67 @@ def test_a_smaller_method_is_taken_only_if_it_solves_as_much(walls, cart_core, m
         rivals.append(options)
         if share is None:
             raise NoDesign("another method is faster")
-        outcome = cart_core._saved.outcome
-        claims = (replace(one, bound=share) if one.claim == SOLVED_SHARE else one for one in outcome.guarantees)
-        return replace(outcome, guarantees=tuple(claims))
+        return solving(cart_core._saved.outcome, share)
 
     monkeypatch.setenv("ALMFORGE_CACHE", str(tmp_path))
     monkeypatch.setattr(cache, "choose_design", choose_design)
     for _ in range(2):
         assert almforge.design(walls.problem, deadline=1)._design.family == method
     assert len(rivals) == 1 and rivals[0].all_rows and rivals[0].rival_cycles
+
+
+@pytest.fixture
+def slow_rival(walls, cart_core, monkeypatch, tmp_path):
+    """A stand-in search, whose other method is small, gives up as the real one does, and solves `share`."""
+    rival = SimpleNamespace(asked=[], share=1.0, first=replace(walls._saved.outcome, loops=None))
+    small = replace(cart_core._design, iteration_limit=20 * walls._design.worst_case_cycles)
+
+    def choose_design(form, options, progress):
+        if options.method != "admm" and options.inner_loop != "pgm":
+            return rival.first
+        rival.asked.append(options.rival_cycles)
+        if rival.cycles // 2 > options.rival_cycles:
+            raise NoDesign("another method is faster")
+        return solving(replace(cart_core._saved.outcome, design=rival.design), rival.share)
+
+    rival.design = small.limited(20 * walls._design.worst_case_cycles)
+    rival.cycles = rival.design.worst_case_cycles
+    monkeypatch.setenv("ALMFORGE_CACHE", str(tmp_path))
+    monkeypatch.setattr(cache, "choose_design", choose_design)
+    return rival
+
+
+def solving(outcome, share):
+    claims = (replace(one, bound=share) if one.claim == SOLVED_SHARE else one for one in outcome.guarantees)
+    return replace(outcome, guarantees=tuple(claims))
+
+
+@pytest.mark.parametrize(("slack", "family"), [(1.01, "first-order"), (1000, "first-order"), (0.3, "active-set")])
+def test_a_far_slower_method_is_taken_if_the_deadline_allows_it(walls, slow_rival, slack, family):
+    core = almforge.design(walls.problem, deadline=slack * slow_rival.cycles / 90e6)
+    assert core._design.family == family and core.report()["timing"]["meets_deadline"]
+
+
+def test_the_other_method_is_timed_at_its_own_clock(walls, slow_rival):
+    """Products in logic halve the clock of the first core alone."""
+    first = replace(slow_rival.first, design=replace(walls._design, in_logic=True))
+    options = replace(walls._saved.options, method=None, deadline=2**20 / 90e6)
+    other = search._Search(walls._form, options, None, print, True).other_method(first, options)
+    assert other.rival_cycles >= 2**19
+
+
+@pytest.mark.parametrize("first", [{}, {"inner_loop": "newton"}])
+def test_long_deadlines_share_one_bounded_search(walls, slow_rival, first):
+    slow_rival.first = replace(slow_rival.first, method=first)
+    for deadline in (1, 10, 1000):
+        almforge.design(walls.problem, deadline=deadline)
+    assert len(slow_rival.asked) == 1 and slow_rival.asked[0] < 1e7
+
+
+@pytest.mark.parametrize(("first", "family"), [(1.0, "active-set"), (0.9998, "first-order")])
+def test_a_core_that_solves_every_draw_is_not_traded_for_one_that_nearly_does(walls, slow_rival, first, family):
+    slow_rival.first, slow_rival.share = solving(slow_rival.first, first), 0.9995
+    slow_rival.cycles = 0
+    core = almforge.design(walls.problem, deadline=1)
+    assert core._design.family == family
+    assert ("solves fewer of the sampled instances" in " ".join(core.report()["notes"])) == (family == "active-set")
