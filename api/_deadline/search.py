@@ -105,6 +105,11 @@ class _Search:
             tried.add(budget := hopeful[0].resources().dsps)
             with suppress(NoDesign):
                 smaller = self.run(replace(made_with, method=latest.method, multipliers=budget))  # type: ignore[arg-type]
+                if smaller[1].design.in_logic and not (hopeful[0].in_logic or made_with.word_bits):
+                    # For speed it took a word too long for the DSP blocks. Ask again, with the forecast's word.
+                    made_with = replace(made_with, word_bits=hopeful[0].named_formats["operand"].bits)
+                    tried.remove(budget)
+                    continue
                 latest = smaller[1].design
                 tried.add(latest.resources().dsps)
                 if _solves_as_much(smaller[1], outcome):

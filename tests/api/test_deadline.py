@@ -173,3 +173,20 @@ def test_a_core_that_solves_every_draw_is_not_traded_for_one_that_nearly_does(wa
     core = almforge.design(walls.problem, deadline=1)
     assert core._design.family == family
     assert ("solves fewer of the sampled instances" in " ".join(core.report()["notes"])) == (family == "active-set")
+
+
+def test_a_smaller_budget_is_not_spent_on_a_longer_word_in_logic(walls, monkeypatch, tmp_path):
+    """The search for speed may find that many lanes in logic beat the one lane that the DSP blocks hold."""
+    outcome = replace(walls._saved.outcome, loops=None)
+
+    def choose_design(form, options, progress):
+        if not options.multipliers:
+            return outcome
+        *_, widest = search.shapes(walls._design, options)
+        held = options.word_bits == walls._design.word.bits
+        return replace(outcome, design=widest if held else replace(walls._design, in_logic=True))
+
+    monkeypatch.setenv("ALMFORGE_CACHE", str(tmp_path))
+    monkeypatch.setattr(cache, "choose_design", choose_design)
+    core = almforge.design(walls.problem, method="active-set", deadline=1)
+    assert core._design.lanes == 1 and not core._design.in_logic and core.report()["options"]["word_bits"] is None
