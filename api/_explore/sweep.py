@@ -89,7 +89,7 @@ def _estimated(core: Core) -> Point:
     return {
         "design_id": report["design_id"],
         "multipliers": facts["multipliers"],
-        "word_bits": core._design.output_bits,
+        "word_bits": facts["formats"]["operand"]["bits"],
         "cycles": facts["sampled"]["slowest_cycles"],
         "worst_case_cycles": facts["worst_case_cycles"],
         "error_share": error,

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
+from newton_cores import every_feature
 
 from almforge._explore import sweep
 from almforge._explore.command import mark_front
@@ -110,3 +111,8 @@ def test_a_dask_cluster_finishes_although_a_worker_is_lost(run, cart, tmp_path, 
         ran = run("explore", cart, "--sweep", "multipliers=1,9", "--scheduler", cluster.scheduler_address, "--json")
         assert lost[0].poll() is not None
     assert ran.status == 0 and [point["budget"] for point in ran.json["points"] if point["cycles"]] == [1, 9]
+
+
+def test_the_bits_of_a_point_are_the_words_and_not_the_ports():
+    core = every_feature()
+    assert sweep._estimated(core)["word_bits"] == 35 != core._design.output_bits
