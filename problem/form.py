@@ -155,6 +155,8 @@ class Plant:
     sample_time: float | None
     Bd: Floats | None = None
     signals: tuple[Signal, ...] = ()
+    # Sentences for the summary, on keys that are valid but probably not what was meant.
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from almforge.problem import affine, limits
-from almforge.problem.form import Affine, Floats, Indices
+from almforge.problem.errors import listed
+from almforge.problem.form import Affine, Floats, Indices, Inputs, Plant
 from almforge.problem.inputs import NO_INPUT, InputList
 from almforge.problem.table import Table
 
 SIDES = ("min", "max")
 BOUNDS = tuple(f"{kind}_{side}" for kind in ("u", "du", "x", "y") for side in SIDES)
 _SOFT = ("soft", "soft_quadratic")
+# 0.3 is as wide as the range from −0.2 to 0.1, though not in floats.
+_ROUNDING = 1e-12
 
 Bounds = tuple[Floats, Floats]
 
@@ -80,6 +83,31 @@ def read_limits(keys: Table, bounds: Mapping[str, Bounds], inputs: InputList) ->
         )
         found[kind] = low, high
     return found
+
+
+def idle_rate_warnings(sides: Mapping[str, Limits], before: Indices, inputs: Inputs, plant: Plant) -> tuple[str, ...]:
+    """One sentence on the rate limits that no change of a move can reach. `before` has the inputs of the last move."""
+    if (before == NO_INPUT).any():
+        return ()
+    lowest = np.minimum(sides["u"][0].values.min(axis=0), inputs.low[before])
+    highest = np.maximum(sides["u"][1].values.max(axis=0), inputs.high[before])
+    # The first move follows the last one, so the range of that widens each direction on its own.
+    reach = highest - sides["u"][0].values.min(axis=0), sides["u"][1].values.max(axis=0) - lowest
+    names = {it.index: it.name for it in plant.signals if it.kind == "u"}
+    idle = []
+    for i in range(len(before)):
+        for side, sign, limit, largest in zip(SIDES, (-1, 1), sides["du"], reach, strict=True):
+            place = limit.places[i]
+            values = limit.values[:, i] if place == NO_INPUT else np.array([inputs.low[place], inputs.high[place]])
+            if np.isfinite(tightest := (sign * values).min()) and tightest >= largest[i] * (1 - _ROUNDING):
+                idle.append(f"du_{side}[{names.get(i) or i}] = {sign * tightest:g}")
+    if not idle:
+        return ()
+    period = f"the sample time, {plant.sample_time:g} s" if plant.sample_time else "the sample time"
+    return (
+        f"{' and '.join(idle) if len(idle) == 2 else listed(idle)} can never bind, since the move's own range allows "
+        f"no larger change. A rate limit is per step: multiply one per second by {period}.",
+    )
 
 
 def _ranges(keys: Table) -> Table:

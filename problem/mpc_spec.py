@@ -14,7 +14,15 @@ from almforge.problem.errors import shown, suggestion, warn
 from almforge.problem.form import Floats, Inputs, Plant
 from almforge.problem.hints import MPC_NAMES, range_hint
 from almforge.problem.inputs import NO_INPUT, InputList, entry_limits
-from almforge.problem.mpc_limits import Bounds, GeneralRows, Limits, read_bounds, read_limits, read_rows
+from almforge.problem.mpc_limits import (
+    Bounds,
+    GeneralRows,
+    Limits,
+    idle_rate_warnings,
+    read_bounds,
+    read_limits,
+    read_rows,
+)
 from almforge.problem.program import Varying
 from almforge.problem.starts import read_state_range
 from almforge.problem.systems import unpack_system
@@ -134,8 +142,10 @@ def read_mpc(table: Mapping[str, Any], source: str, folder: Path | None) -> MpcS
     if "R_rate" not in keys:
         keys.required("R")
     state_weight, input_weight = keys.weight("Q", nx), keys.weight("R", nu)
+    plant = replace(plant, signals=signals.read_signals(keys, {"x": nx, "u": nu, "y": ny, "d": nd}))
+    frozen = inputs.frozen()
     return MpcSpec(
-        plant=replace(plant, signals=signals.read_signals(keys, {"x": nx, "u": nu, "y": ny, "d": nd})),
+        plant=replace(plant, warnings=idle_rate_warnings(sides, earlier[-1].places, frozen, plant)),
         models=models,
         blocks=blocks,
         Q=state_weight,
@@ -147,7 +157,7 @@ def read_mpc(table: Mapping[str, Any], source: str, folder: Path | None) -> MpcS
         D=_read_feedthrough(keys, ny, nu),
         limits=sides,
         rows=general,
-        inputs=inputs.frozen(),
+        inputs=frozen,
         x0=x0,
         from_starts=from_starts,
         x_ref=x_ref,

@@ -53,7 +53,10 @@ def _encode(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_encode(item) for item in value]
     if hasattr(value, "__dataclass_fields__"):
-        return {field.name: _encode(getattr(value, field.name)) for field in fields(value)}
+        encoded = {field.name: _encode(getattr(value, field.name)) for field in fields(value)}
+        if isinstance(value, Plant) and not value.warnings:
+            del encoded["warnings"]
+        return encoded
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -283,7 +286,9 @@ def _plant(node: _Node, inputs: Inputs) -> Plant | None:
             nx, len({index[-1:] for stem, index in map(split_name, inputs.names) if stem == "d"})
         )
     signals = tuple(map(_signal, node["signals"].items())) if "signals" in node.value else ()
-    return Plant(node["A"].array(nx, nx), drive, node["affine"].array(nx), period, disturbed, signals)
+    warnings = node["warnings"].names() if "warnings" in node.value else ()
+    node.require(all(map(str.isprintable, warnings)), "a warning is not one line")
+    return Plant(node["A"].array(nx, nx), drive, node["affine"].array(nx), period, disturbed, signals, warnings)
 
 
 def _signal(node: _Node) -> Signal:

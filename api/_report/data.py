@@ -70,6 +70,7 @@ def _problem(form: StandardForm) -> dict[str, Any]:
         "input_ranges": described(inputs.names, inputs.low, inputs.high),
         "output_bounds": described(outputs.names, lowest, highest),
         "plant": form.plant and dict(zip(("states", "moves"), form.plant.B.shape, strict=True)),
+        "warnings": form.plant.warnings if form.plant else (),
     }
 
 

@@ -159,7 +159,7 @@ def _loops_leave(report: Report) -> int:
 
 def warnings(report: Report) -> list[str]:
     timing, sampled = report["timing"], report["core"]["sampled"]
-    found = report["notes"][: _loops_leave(report)]
+    found = [*report["problem"].get("warnings", ()), *report["notes"][: _loops_leave(report)]]
     if report.get("board", {}).get("timing_met") is False:
         found.append("Timing was missed, so there is no bitstream.")
     for key in (key for key in ("deadline", "sample_time") if timing[f"meets_{key}"] is False):

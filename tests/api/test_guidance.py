@@ -102,3 +102,13 @@ def test_a_slow_stage_is_never_silent(monkeypatch, terminal, awaited):
     # A terminal gets one line, which is drawn over and then erased.
     assert ("first\n" in screen.getvalue()) != terminal and ("\x1b[2K" in screen.getvalue()) == terminal
     assert terminal or threading.active_count() == threads
+
+
+def test_a_rate_limit_that_never_binds_is_one_warning_in_the_summary(run, cart_core, tmp_path):
+    form = stated(CART | {"du_min": -4, "du_max": 4, "sample_time": 0.1, "u_names": ["force"]})._form
+    # Any design of the cart will do, since the warning is about the problem.
+    saved = replace(cart_core._saved, form=replace(cart_core._form, plant=form.plant))
+    ran = run("design", almforge.Core(saved).save(tmp_path))
+    said = " ".join(ran.out.split("Warning")[1].split("Takes")[0].split())
+    assert ran.status == 0 and (ran.out + ran.err).count("du_max") == 1 and "du_max" not in str(cart_core)
+    assert "du_min[force] = -4 and du_max[force] = 4 can never bind" in said and "0.1 s" in said

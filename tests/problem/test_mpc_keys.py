@@ -1,6 +1,7 @@
 """Outputs, previews, blocks, rows, ranges, softness, delays and names in [mpc]."""
 
 import json
+import re
 import tomllib
 
 import control
@@ -238,3 +239,23 @@ def test_a_sample_time_may_have_a_unit(text):
 def test_a_missing_or_unwanted_input_gets_a_hint(given, hint):
     with pytest.raises(InputError, match=hint):
         instance_from_keywords(mpc_form(BASE | {"du_max": 0.1}), X0 | given)
+
+
+@pytest.mark.parametrize(
+    ("keys", "idle"),
+    [
+        ({"du_min": -2, "du_max": 2}, ["du_min[0]", "du_max[0]", "du_min[1]", "du_max[1]"]),
+        ({"du_min": -1.99, "du_max": [1, 5]}, ["du_max[1]"]),
+        ({"du_max": [INF, 5], "delay": 2}, ["du_max[1]"]),
+        ({"du_max": [[5, 5]] * 5 + [[1, INF]]}, ["du_max[1]"]),
+        ({"du_min": -2, "du_max": 2, "u_prev_min": [-3, -1], "u_prev_max": [1, 3]}, ["du_min[0]", "du_max[1]"]),
+        ({"du_max": 5, "u_max": INF, "u_prev_min": -1, "u_prev_max": 1}, []),
+        ({"ranges": {"du_max": {"min": [1, 2], "max": 5}}}, ["du_max[1]"]),
+        ({"R_rate": 1}, []),
+    ],
+)
+def test_a_rate_limit_as_wide_as_the_range_is_named(keys, idle):
+    form = mpc_form(BASE | {"u_min": -1, "u_max": 1} | keys)
+    assert len(form.plant.warnings) == bool(idle)
+    assert re.findall(r"du_m..\[\d\]", "".join(form.plant.warnings)) == idle
+    assert form_from_json(form_to_json(form), "").plant.warnings == form.plant.warnings
