@@ -3,28 +3,33 @@
 from dataclasses import astuple, replace
 from operator import le
 
+import numpy as np
+
+from almforge.analysis.active_set.settings import SETTINGS
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.words import dsp_bits, dsp_budget
 from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.active_set.memory import Columns
 from almforge.golden.active_set.resources import dsps
 from almforge.golden.resources import parts
+from almforge.problem.form import Floats
 
 # Fewer lanes win if they are this close to the fastest: they route sooner, and at a higher clock.
 _NEAR = 1.03
 # For stored starts, the lanes' memories grow to this many bits. More block RAMs would lie too far from the DSP blocks.
 _MOST_BITS = 112 * 18 * 1024
-_MOST_STARTS = 48
+# Fitted to the examples: the steps of a slow solve fall with this power of the stored starts, up to about so many.
+_STEPS_FROM_ONE_START, _STEP_POWER, _USUAL_STARTS = 6.0, 0.2, 48
 
 
-def with_best_lanes(design: ActiveSetDesign, likely: int, steps: int, options: Options) -> ActiveSetDesign:
-    """The working groups hold the first `likely` rows. A slow solve takes about so many `steps`."""
+def with_best_lanes(design: ActiveSetDesign, likely: int, loaded: int, options: Options) -> ActiveSetDesign:
+    """The working groups hold the first `likely` rows. A slow solve ends with about so many `loaded`."""
     design, budget = replace(design, dsp_bits=dsp_bits(options), starts=()), dsp_budget(options)
     design = replace(design, in_logic=sum(dsps(replace(design, in_logic=False))) > budget)
     each, centre = dsps(design)
     counts = range(1, min((budget - centre) // each, design.matrix.shape[1]) + 1)
     shapes = [replace(design, lanes=lanes, working_groups=parts(likely, lanes)) for lanes in counts]
-    timed = [(_cycles(shaped, steps), shaped) for shaped in shapes if fits(shaped, options)]
+    timed = [(_slow_cycles(shaped, loaded), shaped) for shaped in shapes if fits(shaped, options)]
     if not timed:
         device = options.device.name if options.device else "device"
         advice = "try a larger board, or a looser accuracy"
@@ -38,18 +43,31 @@ def fits(design: ActiveSetDesign, options: Options) -> bool:
     return device is None or all(map(le, astuple(design.resources(device)), astuple(device.capacity)))
 
 
-def start_counts(design: ActiveSetDesign) -> list[int]:
-    """The stored starts that fill each depth of memory, the most first."""
-    columns, schedule = Columns.of(design), design.schedule
-    taken = (columns.starts + len(design.offsets)) * schedule.all_groups
+def start_rooms(design: ActiveSetDesign) -> list[int]:
+    """The words of a lane that each depth of memory leaves for stored starts, the most first."""
+    columns = Columns.of(design)
     deepest = max(columns.depth, _MOST_BITS // (design.lanes * design.word.bits))
-    depths = (1 << bits for bits in range(deepest.bit_length()))
-    counts = {(depth - taken) // (columns.start_size * design.working_groups) for depth in depths}
-    most = min(_MOST_STARTS, schedule.all_groups * design.lanes)
-    return sorted({min(count, most) for count in counts if count > 0}, reverse=True)
+    taken = columns.scores + len(design.offsets) * parts(SETTINGS.most_starts, design.lanes)
+    each = sum(start_words(design))
+    rooms = {min((1 << bits) - taken, each * SETTINGS.most_starts) for bits in range(deepest.bit_length())}
+    return sorted((room for room in rooms if room >= each), reverse=True)
 
 
-def _cycles(design: ActiveSetDesign, steps: int) -> int:
-    schedule = design.schedule
-    step = schedule.column(1 + steps // 2, entering=True, wide=False) + schedule.update(holding=False, wide=False)
-    return schedule.offsets(stored_start=False) + steps * step + schedule.scan(steps, False) + schedule.check(steps)
+def start_words(design: ActiveSetDesign) -> tuple[int, int]:
+    """Those of a lane that a start takes for itself, and for its swept matrix."""
+    return (1 + len(design.offsets)) * design.working_groups, design.working_rows * design.working_groups
+
+
+def solve_cycles(design: ActiveSetDesign, starts: int, steps: Floats, loaded: int) -> Floats:
+    """Roughly, with so many stored starts, for solves that end with so many rows `loaded`."""
+    schedule = replace(design.schedule, score_groups=parts(starts, design.lanes))
+    step = schedule.column(2, entering=True, wide=False) + schedule.update(holding=False, wide=False)
+    begin = schedule.offsets(bool(starts)) + (schedule.start() if starts else schedule.check(0))
+    return np.asarray(begin + steps * step + schedule.scan(loaded, False) + schedule.check(loaded))
+
+
+def _slow_cycles(design: ActiveSetDesign, loaded: int) -> float:
+    """With the stored starts that would fit: more lanes have shallower memories."""
+    starts = min(max(start_rooms(design), default=0) // sum(start_words(design)), _USUAL_STARTS)
+    steps = min(loaded, _STEPS_FROM_ONE_START / starts**_STEP_POWER) if starts else loaded
+    return float(solve_cycles(design, starts, np.asarray(steps), loaded))

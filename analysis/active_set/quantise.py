@@ -41,6 +41,8 @@ class Ranges:
     margins: Floats
     # For each output, the least and the greatest value that it can be given.
     outputs: tuple[Floats, Floats]
+    # The rows' values and the box get this many times the room that all that asks for.
+    spare: float = 1.0
 
 
 class Quantiser:
@@ -63,7 +65,7 @@ class Quantiser:
         reach += np.maximum(dual.lower - self._center, self._center - dual.upper).clip(min=0)
         box = np.minimum(ranges.box, dual.weight * np.where(lengths > 0, lengths, 1.0))
         widest = (reach[used] / lengths[used]).max(initial=0) if used.any() else _usual(reach, lengths)
-        span = max(2 * widest + 4 * moves, 2 * box.max() / diagonal) or 1.0
+        span = ranges.spare * max(2 * widest + 4 * moves, 2 * box.max() / diagonal) or 1.0
         # The box takes all the room that the word has.
         self._box = ranges.box / ranges.box.max() if ranges.box.any() else np.ones(len(box))
         # A row that no sample makes active, and that ranges far more widely, takes a smaller diagonal.

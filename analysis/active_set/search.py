@@ -9,7 +9,6 @@ import numpy as np
 from almforge.analysis.active_set.candidate import Candidate
 from almforge.analysis.active_set.certified import CertifiedSearch
 from almforge.analysis.active_set.claims import describe
-from almforge.analysis.active_set.lanes import fits, start_counts
 from almforge.analysis.active_set.settings import SETTINGS
 from almforge.analysis.active_set.starts import choose_starts
 from almforge.analysis.active_set.word_length import Trial, WordSearch, affordable
@@ -83,27 +82,30 @@ def choose_active_set(tuning: TuningSet, sampler: Sampler, progress: Progress, r
 
 
 def _with_starts(core: Candidate, optima: Optima, options: Options, single: bool) -> tuple[Candidate, Results]:
-    """As many as fit, if they pay on instances that they were not chosen for; and the results on those.
+    """With stored starts, if they pay on instances that they were not chosen for; and the results on those.
 
     The start of a problem with a single instance would be its answer, so that gets none.
     """
     judging = np.arange(len(optima)) % _JUDGES == 0
-    choices, theta = [core], optima.theta[judging][: affordable(core, optima)]
-    for count in start_counts(core.design) if not (single or judging.all()) else ():
-        started = core.changed(starts=choose_starts(core, optima[~judging], count))
-        if fits(started.design, options):
-            choices.append(started)
-            break
-    # Where no start helps the very slowest instances, those that come next decide.
-    tried = [(one, one.solve(theta)) for one in choices]
-    return min(tried, key=lambda pair: slow(pair[1].cycles) ** 4 * np.quantile(pair[1].cycles, 0.95))
+    theta = optima.theta[judging][: affordable(core, optima)]
+    bare = core.solve(theta)
+    if single or judging.all() or not (starts := choose_starts(core, optima[~judging], options)):
+        return core, bare
+    started = core.changed(starts=starts).solve(theta)
+    # The slowest of so few is largely chance, so a gain on those that come next is enough.
+    if slow(started.cycles) >= slow(bare.cycles) and np.quantile(started.cycles, 0.95) >= np.quantile(
+        bare.cycles, 0.95
+    ):
+        return core, bare
+    return core.changed(starts=choose_starts(core, optima, options) or starts), started
 
 
 def _with_budget(core: Candidate, trial: Trial) -> Candidate:
     """Room for a slow solve that must then begin again on all rows, and some more for an infeasible one."""
     design, cycles = core.design, core.solve(trial.hard.theta).cycles
     needed = max(cycles.max(), trial.cycles + (design.working_rows < len(design.rows)) * np.median(cycles))
-    needed = np.clip(trial.infeasible_cycles, needed, SETTINGS.infeasible_budget * needed)
+    more = max(SETTINGS.infeasible_share * needed, SETTINGS.infeasible_steps * design.cycles_per_iteration)
+    needed = np.clip(trial.infeasible_cycles, needed, needed + more)
     return core.changed(budget=int(SETTINGS.budget_headroom * needed))
 
 

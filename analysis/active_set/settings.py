@@ -11,6 +11,9 @@ class Settings:
     # is hardly nearer the least violation, and takes far more steps. The other rows' boxes are this much larger.
     relaxation: float = 1 / 32
     priority: float = 4.0
+    # A state far from feasible has larger multipliers still, and no check corrects a value that they saturate.
+    # So where the word has the bits, it gets this much more room.
+    spare_room: float = 4.0
     # The box where the word is too short for the ample one, and the share of the draws that is then set aside.
     scant_box: float = 4.0
     set_aside: float = 4e-4
@@ -30,8 +33,10 @@ class Settings:
     # The history, and the budget of cycles, are this many times what the hard instances need.
     history_headroom: float = 1.5
     budget_headroom: float = 1.3
-    # Infeasible instances may lengthen the budget this many times. Their first move settles long before they end.
-    infeasible_budget: float = 1.25
+    # Infeasible instances may lengthen the budget by this share. Their first move settles long before they end.
+    infeasible_share: float = 0.25
+    # Or by this many steps: a share of a short budget would not pay for beginning again.
+    infeasible_steps: int = 16
     # In certified mode: the shares of the draws, those with the largest multipliers, that may be given up, each if no
     # word does with the one before. With none given up, the sum of the multipliers may be this many times the largest.
     given_up: tuple[float, ...] = (0.0, 0.001, 0.004, 0.03, 0.2)
@@ -40,11 +45,18 @@ class Settings:
     spare_margin_bits: int = 4
     # Stored starts are chosen from among this many active sets.
     start_candidates: int = 800
-    # The fit of their scores. Regions of active sets have sharp edges, so it is only lightly damped.
-    score_ridge: float = 1e-2
-    score_iterations: int = 150
+    # Beyond this many, the samples are too few to fit the scores.
+    most_starts: int = 96
     # They are ranked by the sum of this power of the steps left, which leans on the slow solves.
     slow_power: int = 3
+    # A row that a start breaks, though it ends in the same state, costs about this many steps.
+    detour: float = 0.5
+    # The fit of their scores. Regions of active sets have sharp edges, so it is only lightly damped.
+    score_ridge: float = 1e-4
+    score_iterations: int = 30
+    # For each start and for all together: these bound the memory and the time of a Newton step.
+    score_directions: int = 32
+    score_coefficients: int = 1200
 
 
 SETTINGS = Settings()

@@ -1,24 +1,29 @@
 """Stored starts: a few active sets with their matrices already swept, so that a solve begins near its end.
 
-The sets are chosen among the optima of sampled instances, for the fewest rows left to change in the slow ones. The core
-takes the start with the best score, which is affine in θ. The scores are fitted as a linear classifier.
+The sets are chosen among the optima of sampled instances, for the fewest steps left in the slow ones. The core takes
+the start with the best score: see `scores.py`.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize
 
 from almforge.analysis.active_set.candidate import Candidate
+from almforge.analysis.active_set.lanes import fits, solve_cycles, start_rooms, start_words
 from almforge.analysis.active_set.quantise import to_words
+from almforge.analysis.active_set.scores import score_words
 from almforge.analysis.active_set.settings import SETTINGS
+from almforge.analysis.options import Options
 from almforge.analysis.reference.optima import Optima
+from almforge.analysis.reference.tuning_set import slow
 from almforge.analysis.words import TooShort
 from almforge.golden.active_set.data import CoreData, Start
+from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.active_set.rows import STATE_BITS, Kind
 from almforge.golden.formats import Words
 from almforge.golden.units import encode
-from almforge.problem.form import Floats
+from almforge.problem.form import Floats, Indices
 
 # The set-up and the check take about as long as this many steps.
 _OVERHEAD = 2
@@ -27,68 +32,87 @@ _OVERHEAD = 2
 _Swept = tuple[Words, Words, Words]
 
 
-def choose_starts(core: Candidate, optima: Optima, count: int) -> tuple[Start, ...]:
-    """At most `count`."""
+def choose_starts(core: Candidate, optima: Optima, options: Options) -> tuple[Start, ...]:
+    """As many as fit, and as save more cycles than their scores take."""
     design, multipliers = core.design, core.dual.multipliers(optima)
     kinds = np.select([multipliers == 0, core.dual.at_weight(multipliers)], [Kind.ZERO, Kind.END], Kind.ACTIVE)
     states = 2 * kinds + (multipliers > 0)
     theta = np.column_stack([encode(design, optima.theta), np.full(len(optima), design.one)])
-    swept = _candidates(design, states)
-    if not swept:
+    rooms = start_rooms(design)
+    if not (swept := _candidates(design, states) if rooms else []):
         return ()
-    sources = list(swept)
-    marks = np.eye(1 << STATE_BITS, dtype=np.float32)[states].reshape(len(states), -1)
-    changes = len(design.rows) - marks[sources] @ marks.T
-    costs = (_OVERHEAD + changes) ** SETTINGS.slow_power
-    chosen = _cheapest_cover(costs, count)
-    scores = _score_words(design, _fitted_scores(theta, costs[chosen].T.astype(float)), theta)
-    return tuple(Start(score, *swept[sources[index]]) for index, score in zip(chosen, scores, strict=True))
+    steps = np.array([_steps_left(design, one, theta, states) for one in swept])
+    costs = (_OVERHEAD + steps) ** SETTINGS.slow_power
+    places: dict[bytes, int] = {}
+    matrices = np.array([places.setdefault(columns.tobytes(), len(places)) for *_, columns in swept])
+    for room in rooms:
+        cover = _Cover(costs, matrices, start_words(design), room)
+        chosen = cover.exchanged(_worth_scoring(design, cover.greedy(), steps))
+        starts = tuple(Start(0 * theta[0], *swept[index]) for index in chosen)
+        if fits(replace(design, starts=starts), options):
+            scores = score_words(design, theta, costs[chosen].T.astype(float))
+            return tuple(replace(start, score=score) for start, score in zip(starts, scores, strict=True))
+    return ()
 
 
-def _cheapest_cover(costs: Floats, count: int) -> list[int]:
-    """Candidates, a line of costs for each, such that each instance has a cheap one: greedily, and then by exchange."""
-    chosen: list[int] = []
-    for place in [*range(count)] * 2:
-        others = chosen[:place] + chosen[place + 1 :]
-        best = np.minimum(costs, costs[others].min(axis=0, initial=np.inf)).sum(axis=1).argmin()
-        chosen[place : place + 1] = [int(best)]
-    return list(dict.fromkeys(chosen))
+def _steps_left(design: CoreData, start: _Swept, theta: Words, states: Words) -> Floats:
+    """For each instance: a step for each row in another state, and some more for each that may take a detour."""
+    values, diagonal, _ = start
+    own, size = diagonal % (1 << STATE_BITS), design.working_rows
+    free, (low, high) = theta @ (values / design.one), design.intervals[:, own, np.arange(size)]
+    margin, same = design.rows.thresholds()[:size], states[:, :size] == own
+    detours = np.count_nonzero(same & ((free < low - margin) | (free > high + margin)), axis=1)
+    changes = size - np.count_nonzero(same, axis=1) + np.count_nonzero(states[:, size:], axis=1)
+    return np.asarray(changes + SETTINGS.detour * detours, dtype=np.float32)
 
 
-def _fitted_scores(theta: Words, costs: Floats) -> Floats:
-    """A map for each start. One that outscores an instance's cheapest pays what it costs more, by the logistic loss."""
-    _, sizes, axes = np.linalg.svd(theta, full_matrices=False)
-    kept = sizes > 1e-6 * sizes[0]
-    whitening = axes[kept].T / sizes[kept] * np.sqrt(len(theta))
-    points, least = theta @ whitening, costs.min(axis=1, keepdims=True)
-    regrets, cheapest = (costs - least) / least.mean(), np.where(costs == least, 0, -np.inf)
+class _Cover:
+    """Picks candidates, a line of `costs` for each, such that each instance has a cheap one.
 
-    every = np.arange(len(costs))
+    They fit in the `room`. Each takes the first of the two `words`, and each of their `matrices` the second.
+    """
 
-    def loss(flat: Floats) -> tuple[float, Floats]:
-        maps = flat.reshape(costs.shape[1], -1)
-        scores = points @ maps.T
-        best = (scores + cheapest).argmax(axis=1)
-        leads = scores - scores[every, best, None]
-        odds = np.exp(-np.abs(leads))
-        slopes = regrets * np.where(leads > 0, 1, odds) / (1 + odds)
-        slopes[every, best] = -slopes.sum(axis=1)
-        total = (regrets * (leads.clip(min=0) + np.log1p(odds))).sum() + SETTINGS.score_ridge * (flat @ flat)
-        return total, (slopes.T @ points).ravel() + 2 * SETTINGS.score_ridge * flat
+    def __init__(self, costs: Floats, matrices: Indices, words: tuple[int, int], room: int) -> None:
+        self._costs, self._matrices, self._words, self._room = costs, matrices, words, room
 
-    start, options = np.zeros(costs.shape[1] * points.shape[1]), {"maxiter": SETTINGS.score_iterations}
-    return (
-        minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x.reshape(costs.shape[1], -1) @ whitening.T
-    )
+    def greedy(self) -> list[int]:
+        """In the order of what each gains for its words. A place among the scores has its price too."""
+        chosen = [int(self._costs.sum(axis=1).argmin())]
+        while len(chosen) < SETTINGS.most_starts:
+            gains, prices = self._offers(chosen)
+            if not gains.any():
+                break
+            chosen.append(int((gains / np.maximum(prices, self._room / SETTINGS.most_starts)).argmax()))
+        return chosen
+
+    def exchanged(self, chosen: list[int]) -> list[int]:
+        """Each in turn gives way to the best that the others leave room for."""
+        for place in range(len(chosen) if len(chosen) > 1 else 0):
+            gains, _ = self._offers(chosen[:place] + chosen[place + 1 :])
+            chosen[place] = int(gains.argmax()) if gains.any() else chosen[place]
+        return chosen
+
+    def _offers(self, chosen: list[int]) -> tuple[Floats, Words]:
+        (own, shared), stored = self._words, np.unique(self._matrices[chosen])
+        prices = own + shared * ~np.isin(self._matrices, stored)
+        gains = np.maximum(self._costs[chosen].min(axis=0) - self._costs, 0).sum(axis=1)
+        return gains * (prices <= self._room - own * len(chosen) - shared * len(stored)), prices
 
 
-def _candidates(design: CoreData, states: Words) -> dict[int, _Swept]:
-    """By instance: the first few sets that differ, if they lie in the working rows and fit the word."""
+def _worth_scoring(design: ActiveSetDesign, chosen: list[int], steps: Floats) -> list[int]:
+    """The first few whole groups. However many there are, the scores pick a neighbour for some instances."""
+    left = np.minimum.accumulate(steps[chosen]).clip(min=1)
+    counts = [*range(design.lanes, len(chosen), design.lanes), len(chosen)]
+    return chosen[: min(counts, key=lambda count: slow(solve_cycles(design, count, left[count - 1], 0)))]
+
+
+def _candidates(design: CoreData, states: Words) -> list[_Swept]:
+    """The first few sets that differ, if they lie in the working rows and fit the word."""
     distinct = np.sort(np.unique(states, axis=0, return_index=True)[1])
-    swept = {}
-    for source in distinct[~states[distinct, design.working_rows :].any(axis=1)][: SETTINGS.start_candidates].tolist():
+    swept = []
+    for source in distinct[~states[distinct, design.working_rows :].any(axis=1)][: SETTINGS.start_candidates]:
         with suppress(TooShort, np.linalg.LinAlgError):
-            swept[source] = _swept(design, states[source, : design.working_rows])
+            swept.append(_swept(design, states[source, : design.working_rows]))
     return swept
 
 
@@ -108,14 +132,3 @@ def _swept(design: CoreData, states: Words) -> _Swept:
     spacing = 1 << STATE_BITS
     diagonal = (to_words(T.diagonal(), word) - states + spacing // 2) // spacing * spacing + states
     return to_words(values, word), to_words(diagonal / design.one, word), to_words(T, word)
-
-
-def _score_words(design: CoreData, maps: Floats, theta: Words) -> Words:
-    """Only differences matter, so the best scores are levelled, and stretched over the positive words."""
-    best = (maps @ theta.T).max(axis=0)
-    level = np.linalg.lstsq(theta.astype(float), best, rcond=1e-9)[0]
-    best -= theta @ level
-    spread = float(np.ptp(best)) or 1.0
-    level[-1] += (best.min() - spread / 4) / design.one
-    maps = (maps - level) * design.word.largest / (2 * spread)
-    return to_words(maps / max(1.0, np.abs(maps).max() * design.one / (design.word.largest - 1)), design.word)

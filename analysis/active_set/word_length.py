@@ -1,6 +1,8 @@
 """The search for the word: the shortest that solves the hardest sampled instances, with the lanes that it affords."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
@@ -113,11 +115,22 @@ class WordSearch:
                 except TooShort as error:
                     self.obstacle = f"with {bits}-bit words, {error}"
                     continue
+                passed[-1] = self._roomier(passed[-1], instances)
                 if passed[-1].refined <= SETTINGS.refined_share:
                     yield from sorted(passed, key=attrgetter("cycles"))
                     passed = []
                 break
         yield from sorted(passed, key=attrgetter("cycles"))
+
+    def _roomier(self, trial: Trial, instances: Instances) -> Trial:
+        """With more room for the infeasible states, if that costs no hard instance a second round."""
+        if len(self._infeasible) and instances is self._ample and not trial.refined:
+            roomy = copy(instances)
+            roomy.ranges = replace(instances.ranges, spare=SETTINGS.spare_room)
+            with suppress(TooShort):
+                other = self._trial(self._core(trial.core.design.word.bits, roomy), instances.hard)
+                return trial if other.refined else other
+        return trial
 
     def _lengths(self) -> list[int]:
         """Those that fill two and three DSP blocks a side, and one between."""

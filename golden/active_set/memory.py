@@ -20,41 +20,51 @@ class Columns:
     free: int
     diagonal: int
     offsets: int
-    # Constants: the map to w₀, then the relaxed diagonal; M's diagonal, then M; the map to the scores; the starts.
+    # Constants: the map to w₀, then the relaxed diagonal; M's diagonal, then M; the starts.
     input_map: int
     matrix: int
-    scores: int
     starts: int
-    # A start is its diagonal, the map to its free values, and its columns of T. Only the working groups have any.
+    # A start is its diagonal and the map to its free values. Only the working groups have any.
     start_size: int
+    # Where each start's columns of T begin. Starts that differ only in their rows' sides share them.
+    sources: tuple[int, ...]
     bases: tuple[int, ...]
+    # After the last group, the address of the maps to the scores: those of one lane's starts, one after another.
+    scores: int
     # A power of two where that spares synthesis a choice among block RAMs, which are slow to answer.
     depth: int
 
     @classmethod
     def of(cls, core: CoreData) -> "Columns":
         terms, count = len(core.offsets), len(core.starts)
-        start_size = 1 + terms + core.working_rows
         free = core.history + 1
         matrix = free + 4 + terms
-        scores = matrix + 1 + len(core.rows)
-        starts = scores + terms * bool(count)
-        groups = range(parts(core.matrix.shape[1], core.lanes))
-        *bases, words = accumulate((starts + count * start_size * (g < core.working_groups) for g in groups), initial=0)
+        starts = matrix + 1 + len(core.rows)
+        swept, places = starts + count * (1 + terms), dict[bytes, int]()
+        sources = [
+            places.setdefault(start.columns.tobytes(), swept + len(places) * core.working_rows) for start in core.starts
+        ]
+        working, groups = swept + len(places) * core.working_rows, range(parts(core.matrix.shape[1], core.lanes))
+        *bases, scores = accumulate((working if g < core.working_groups else starts for g in groups), initial=0)
+        words = scores + terms * parts(count, core.lanes)
         depth = 1 << (words - 1).bit_length() if words <= _DEEPEST_BLOCK else words
-        return cls(free, free + 1, free + 2, free + 3, matrix, scores, starts, start_size, tuple(bases), depth)
+        written = free, free + 1, free + 2
+        return cls(*written, free + 3, matrix, starts, 1 + terms, tuple(sources), tuple(bases), scores, depth)
 
 
 def contents(core: CoreData) -> Words:
     """By lane and address: what the memories hold before the first solve."""
     places = Columns.of(core)
     columns = [*core.offsets, core.relaxed_diagonal, core.matrix.diagonal(), *core.matrix]
-    if core.starts:
-        columns += list(np.transpose([start.score for start in core.starts]))
     for start in core.starts:
-        columns += [start.diagonal, *start.values, *start.columns]
+        columns += [start.diagonal, *start.values]
+    for start in dict(zip(places.sources, core.starts, strict=True)).values():
+        columns += list(start.columns)
     words = np.zeros((core.lanes, places.depth), dtype=np.int64)
     for number, column in enumerate(columns, start=places.input_map):
         groups, lanes = np.divmod(np.arange(len(column)), core.lanes)
         words[lanes, np.take(places.bases, groups) + number] = column
+    for number, start in enumerate(core.starts):
+        group, lane = divmod(number, core.lanes)
+        words[lane, places.scores + group * len(start.score) + np.arange(len(start.score))] = start.score
     return words

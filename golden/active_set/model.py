@@ -222,10 +222,11 @@ class Solver:
 
         With multipliers on the end of D, the active sets are so nearly dependent that rounding would lead in circles.
         """
+        self.cycles += self.schedule.scan(int(np.count_nonzero(self.state >> 1)), self.wide)
         self.state[:], self.free = 0, self.offsets[: len(self.rows)]
         self.relaxed, self.wide = True, True
         self._begin_round(self.design.matrix, self.design.relaxed_diagonal)
-        self._finish("relax", self.schedule.relax())
+        self._finish("relax", self.schedule.check(0))
 
     def outputs(self) -> tuple[Words, bool]:
         """The output words after a check, and whether one of them or the multipliers met a limit."""

@@ -17,8 +17,13 @@ from almforge.golden.resources import parts
 ADDRESS, WORD, OPERANDS, GATHERED = 2, 4, 5, 6
 # From a result to its key: subtract the limits, take the magnitude, take the logarithm, and combine two.
 KEY_LATENCY = 4
-# From the slot of an output to its word's write: gather, and clamp to the run-time limits and then to the bounds.
-OUTPUT_LATENCY = GATHERED + 2
+# An output is gathered, and clamped to its run-time limits and then to its bounds. While a check awaits its verdict,
+# the first ones are already on their way: their slots begin this long before those of a step would.
+OUTPUT_LEAD = GATHERED + 1
+# From there to the first word's write.
+OUTPUT_LATENCY = GATHERED + 2 - OUTPUT_LEAD
+# The cycle in which a slot's mask of rows with a multiplier is written.
+MASKED = WORD + 2
 # From a history word's slot to the first slot that it can be the scalar of.
 SCALAR_LATENCY = GATHERED + 1
 # From the end of the scan to the check. The check's first two terms need no multiplier.
@@ -98,6 +103,11 @@ class Schedule:
         return self.result + KEY_LATENCY + self.argmax_stages + 2
 
     @property
+    def scan_delay(self) -> int:
+        """From a sweep's last slot to the scan. That runs while the argmax decides, and a step cuts it short."""
+        return max(self.stored, MASKED + 2)
+
+    @property
     def offsets_gap(self) -> int:
         return max(LEAST_GAP, self.stored - 1 - 2 * (self.all_groups - 1))
 
@@ -124,13 +134,11 @@ class Schedule:
         return self.groups if wide else self.working_groups
 
     def scan(self, loaded: int, wide: bool) -> int:
-        return loaded + self.swept(wide) - 1 + SCAN_GAP
+        """What is left of it once the argmax has decided."""
+        return max(1, self.scan_delay + loaded + self.swept(wide) - 1 + SCAN_GAP - self.decided)
 
     def check(self, loaded: int) -> int:
         return self.all_groups * (loaded + 2) - 1 + self.decided
-
-    def relax(self) -> int:
-        return 1 + self.check(0)
 
     def column(self, terms: int, entering: bool, wide: bool) -> int:
         """Gather the scalars, the pivot and the free value; sum the column; scale it; and await the ratio test."""
@@ -151,4 +159,5 @@ class Schedule:
         step = sum(self.column(history, entering, wide=True) for entering in (True, False)) + self.update(
             False, wide=True
         )
-        return max(budget + max(step, self.relax()), first) + self.scan(rows, wide=True) + self.check(rows)
+        scan = self.scan(rows, wide=True)
+        return max(budget + max(step, scan + self.check(0)), first) + scan + self.check(rows)

@@ -29,7 +29,7 @@ def require_consistent(core: CoreData) -> None:
     _require("lanes", core.lanes, 1, values)
     _require("working_groups", core.working_groups, 1, parts(size, core.lanes))
     _require("dsp_bits", core.dsp_bits, 4, LONGEST_WORD + 10)
-    _require("the number of starts", len(core.starts), 0, parts(values, core.lanes) * core.lanes)
+    _require("the number of starts", len(core.starts), 0, MOST_TERMS)
     _require("the root's degree", core.root_table.shape[1] - 1, 1, 8)
     _shaped("root_table", core.root_table[:, 0], 2 << SEGMENT_BITS)
     if not bounds_its_roots(core.root_table):

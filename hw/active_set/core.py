@@ -5,7 +5,7 @@ from amaranth.lib import wiring
 
 from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.active_set.memory import Columns, contents
-from almforge.golden.active_set.schedule import GATHERED, KEY_LATENCY, WORD
+from almforge.golden.active_set.schedule import GATHERED, KEY_LATENCY, MASKED, WORD
 from almforge.golden.interface import Status
 from almforge.golden.pipeline import FAN_IN
 from almforge.hw.active_set.argmax import Argmax
@@ -140,7 +140,7 @@ class _Builder:
             sequencer.chosen.eq(decides & ~scoring & ~testing),
         ]
         loaded = register(m, Cat(lane.loaded for lane in self.lanes), "loaded")
-        write, group = slots("choose", schedule.result), slots("group", schedule.result)
+        write, group = slots("choose", MASKED), slots("group", MASKED)
         masks = Ram(m, "masks", schedule.groups, write=write, address=group, data=loaded)
         m.d.comb += sequencer.loaded.eq(masks.read(sequencer.scan_group, domain="comb"))
 
@@ -155,7 +155,7 @@ class _Builder:
             m.d.comb += Signal(name=f"trace_{name}").eq(writes & (slots("target", cycle) == getattr(columns, name)))
 
     def clamped(self, word: Value) -> Value:
-        """An output word, in cycle OUTPUT_LATENCY."""
+        """An output word, two cycles after it was gathered."""
         m, design = self.m, self.design
         value = register(m, word, "last_word")
         if design.has_moving_limits:
@@ -164,10 +164,9 @@ class _Builder:
             lower = register(m, Mux(word < value, word, value), "lower")
             m.d.comb += [limits.value.eq(word), limits.lower.eq(lower), limits.upper.eq(value)]
             value = limits.point
-        index = Signal(range(self.schedule.reads + 1), name="output_index")
-        m.d.sync += index.eq(gated(Line(m, self.sequencer.at.output, 0, "output", clear=Const(0))[GATHERED], index + 1))
         bounds = design.output_bounds.repeat(self.schedule.reads // self.schedule.outputs, axis=1)
-        found = read_only(m, "output_bounds", {"lower": bounds[0], "upper": bounds[1]}, index, style="logic")
+        columns = {"lower": bounds[0], "upper": bounds[1]}
+        found = read_only(m, "output_bounds", columns, self.supervisor.since, style="logic")
         m.submodules.bounds = clamp = BoxClamp(bits=design.word.bits)
         m.d.comb += [clamp.value.eq(value), clamp.lower.eq(found["lower"]), clamp.upper.eq(found["upper"])]
         return clamp.point[: design.port_bits]
@@ -187,7 +186,6 @@ class _Builder:
         m.submodules.output_port = port = OutputPort(size=len(design.outputs), writers=1, bits=design.port_bits)
         m.d.comb += [
             sequencer.late.eq(supervisor.late),
-            sequencer.finish.eq(supervisor.finish),
             sequencer.restart.eq(supervisor.release),
             supervisor.busy.eq(sequencer.busy),
             supervisor.broken.eq(sequencer.found),

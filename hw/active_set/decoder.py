@@ -153,13 +153,14 @@ class Decoder(wiring.Component):
         )
         place = Line(m, Mux(at.scanned, at.count + 2, at.term)[:terms], 0, "place")
         is_multiplier = register(m, self.is_multiplier, "is_multiplier")
+        # Where a step cuts a scan short, its first word can meet the scan's last.
         gathered = Ram(
             m,
             "gathered",
             design.most_terms,
             write=self.is_history | is_multiplier,
-            address=Mux(is_multiplier, place[GATHERED + 1], place[GATHERED]),
-            data=named(m, Mux(is_multiplier, self.multiplier, self.word), "gathered_word"),
+            address=Mux(self.is_history, place[GATHERED], place[GATHERED + 1]),
+            data=named(m, Mux(self.is_history, self.word, self.multiplier), "gathered_word"),
         )
         entered = Ram(
             m, "signs", design.history + 2, write=at.scale, address=at.age + 1, data=named(m, ~self._leaving, "enters")

@@ -10,7 +10,7 @@ from almforge.golden.active_set.arithmetic import LOG_BITS, fine, sum_bits
 from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.active_set.model import KEY_BITS, LOG_BIAS
 from almforge.golden.active_set.rows import STATE_BITS, Kind
-from almforge.golden.active_set.schedule import ADDRESS, WORD, Schedule
+from almforge.golden.active_set.schedule import ADDRESS, MASKED, WORD, Schedule
 from almforge.golden.formats import Format, Words
 from almforge.hw.active_set.logarithm import magnitude, rough_log
 from almforge.hw.active_set.slots import Operand, Renew, gated, slot_layout
@@ -127,7 +127,9 @@ class Lane(wiring.Component):
             accumulator.ends_fine.eq(self._at("fine", result - 1)),
             self.result.eq(accumulator.result),
         ]
-        self._compete(m, Line(m, rows.read(self._at("group", result - 3)), result - 2, "row"))
+        row = Line(m, rows.read(self._at("group", WORD)), WORD + 1, "row")
+        m.d.comb += self.loaded.eq(row[MASKED - 1][1:STATE_BITS] != Kind.ZERO)
+        self._compete(m, row)
         return m
 
     def _at(self, name: str, cycle: int) -> Value:
@@ -173,7 +175,6 @@ class Lane(wiring.Component):
         """The keys of the model's `start`, `choose` and `ratio_test`."""
         bits, cycle = self._design.word.bits, self._design.schedule.result
         found = self._constants(m, row[cycle - 2][:STATE_BITS], cycle - 2)
-        m.d.comb += self.loaded.eq(row[cycle - 1][1:STATE_BITS] != Kind.ZERO)
         plain = self._at("kept", cycle - 1) | self._at("score", cycle - 1)
         low, high = (register(m, gated(~plain, found[end]), end, signed(bits)) for end in ("low", "high"))
         above, below = register(m, self.result - high, "above"), register(m, self.result - low, "below")

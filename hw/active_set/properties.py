@@ -35,25 +35,20 @@ def control_monitor(design: ActiveSetDesign) -> Monitor:
 
 def output_monitor(design: ActiveSetDesign) -> Monitor:
     """The words that enter the output port's buffer, whatever the lanes hold and however the solve ends."""
-    schedule, cut = design.schedule, _all_but(*_CONTROL, "sequencer", "bounds")
-    monitor = Monitor(GATHERED + SPARE_CYCLES, design.worst_case_cycles + SPARE_CYCLES, cut=cut, steered=True)
+    schedule, cut = design.schedule, _all_but(*_CONTROL, "bounds")
+    monitor = Monitor(SPARE_CYCLES, design.worst_case_cycles + SPARE_CYCLES, cut=cut, steered=True)
     timeline = _Timeline(monitor, design)
     timeline.require_streams(handshakes=None, termination=None)
     answering, since, release = timeline.answering, timeline.since, timeline.to_first - 1
 
-    position, each = position_layout(design), schedule.reads // schedule.outputs
+    each = schedule.reads // schedule.outputs
     write, element = (
         monitor.probe("output_port.write"),
         monitor.probe("output_port.written", address_bits(schedule.outputs)),
     )
-    index = monitor.probe("output_index", range(schedule.reads + 1))
     # The outputs have their turns in the cycles just before the release.
     turns = since - (release - schedule.reads)
-    timeline.lemmas(
-        position(monitor.probe("sequencer.at", position.size)).output == (answering & (since <= release)),
-        implies(answering & (since > GATHERED) & (since < release - 1), index == since - GATHERED - 1),
-        element == Mux(answering & (turns > 0) & (since < release), turns.as_unsigned() // each, 0),
-    )
+    timeline.lemmas(element == Mux(answering & (turns > 0) & (since < release), turns.as_unsigned() // each, 0))
     word = monitor.probe("output_port.words__0", signed(design.port_bits))
     lower, upper = (monitor.entry(ends, element) for ends in design.output_bounds)
     monitor.require_inside(BOX, "output", write, element, word, lower, upper)

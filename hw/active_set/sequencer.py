@@ -9,14 +9,17 @@ from amaranth.lib.wiring import In, Out
 from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.active_set.memory import Columns
 from almforge.golden.active_set.rows import Kind
-from almforge.golden.active_set.schedule import LEAST_GAP, SCALAR_LATENCY, SCAN_GAP
+from almforge.golden.active_set.schedule import LEAST_GAP, OUTPUT_LEAD, SCALAR_LATENCY, SCAN_GAP
 from almforge.hw.active_set.lane import offer_layout
 from almforge.hw.active_set.slots import gated, slot_layout
-from almforge.hw.lib.registers import address_bits, any_of, named, register
+from almforge.hw.lib.registers import address_bits, any_of, named, read_only, register
 
 
 class Phase(Enum):
-    """The sweeps, and the waits before them. The schedule counts the cycles of each."""
+    """The sweeps, and the waits before them. The schedule counts the cycles of each.
+
+    One runs at a time, but for SCAN and OUTPUT. Those begin during CHOOSE, in case no step follows.
+    """
 
     SCORE = auto()
     OFFSETS = auto()
@@ -74,7 +77,7 @@ def position_layout(design: ActiveSetDesign) -> data.StructLayout:
 
 
 class Sequencer(wiring.Component):
-    """Waits for input words, and runs while it is `busy`. From `finish` it steps through the outputs, until `restart`.
+    """Waits for input words, and runs while it is `busy`. Then it steps through the outputs, until `restart`.
 
     `arrived` is high for each input word that a slot can read, and `warm` stands from before the last. `scored`,
     `chosen` or `tested` is high in the cycle in which the argmax's `best` is final. `loaded` marks the lanes whose row
@@ -85,10 +88,7 @@ class Sequencer(wiring.Component):
         self._design = design
         super().__init__(
             {
-                **{
-                    name: In(1)
-                    for name in ("arrived", "warm", "late", "finish", "restart", "found", "pivots", "ends_hard")
-                },
+                **{name: In(1) for name in ("arrived", "warm", "late", "restart", "found", "pivots", "ends_hard")},
                 **{name: In(1) for name in ("scored", "chosen", "tested")},
                 "best": In(row_layout(design)),
                 "loaded": In(design.lanes),
@@ -108,7 +108,7 @@ class _Builder:
         self.schedule, self.columns = design.schedule, Columns.of(design)
         self.first = Phase.SCORE if design.starts else Phase.OFFSETS
         self.phase = {phase: Signal(name=phase.name.lower(), init=phase is self.first) for phase in Phase}
-        self.moves: list[tuple[Phase, Value, Phase]] = []
+        self.moves: list[tuple[Phase | None, Value, Phase | None]] = []
         groups = self.schedule.score_groups or self.schedule.all_groups
         first_column = self.columns.scores if design.starts else self.columns.input_map
         initial = {"term": 1, "place": first_column, "last_group": groups == 1, "update_term": 1}
@@ -132,10 +132,15 @@ class _Builder:
         self.count_terms()
         self.count_groups()
         self.count_outputs()
+        # Last, so that it overrides the scan's row and the outputs'.
+        with m.If(self.steps):
+            m.d.sync += self.at["row"].eq(Mux(self.holding, self.waiting, ports.best.as_value()))
         for phase, now in self.phase.items():
             leaves = any_of(when for source, when, _ in self.moves if source is phase)
-            enters = any_of(self.phase[source] & when for source, when, target in self.moves if target is phase)
-            m.d.sync += now.eq(((now & ~leaves) | enters) if phase is not Phase.OUTPUT else now | ports.finish)
+            enters = any_of(
+                self.phase[source] & when if source else when for source, when, target in self.moves if target is phase
+            )
+            m.d.sync += now.eq((now & ~leaves) | enters)
             m.d.comb += ports.at[phase.name.lower()].eq(now)
         m.d.comb += [ports.at[name].eq(signal) for name, signal in self.at.items()]
         with m.If(ports.restart):
@@ -143,7 +148,7 @@ class _Builder:
             m.d.sync += [signal.eq(signal.init) for signal in (*self.phase.values(), *fresh, self.streaming)]
         return m
 
-    def move(self, source: Phase, when: Value, target: Phase) -> None:
+    def move(self, source: Phase | None, when: Value, target: Phase | None) -> None:
         self.moves.append((source, when, target))
 
     def during(self, *phases: Phase) -> Value:
@@ -158,6 +163,13 @@ class _Builder:
         with self.m.Elif(left != 0):
             self.m.d.sync += [left.eq(left - 1), over.eq(left == 1)]
         return over
+
+    def fork(self, cycles: int, when: Value, target: Phase) -> None:
+        """Begins a phase beside CHOOSE, that many cycles after the sweep before. A step cuts it short."""
+        name = target.name.lower()
+        due = self.since(self.during(Phase.START, Phase.CHECK, Phase.UPDATE), cycles, f"{name}_due")
+        self.move(None, self.phase[Phase.CHOOSE] & due & ~register(self.m, due, f"{name}_was_due") & when, target)
+        self.move(target, self.steps, None)
 
     def sticky(self, event: Value, cleared: Value, name: str) -> Signal:
         seen = Signal(name=name)
@@ -184,8 +196,13 @@ class _Builder:
             any_of(gated(ports.best[name] == k, base + size * number) for k, number in enumerate(numbers[name]))
             for name, base in (("lane", self.columns.starts), ("group", 0))
         ]
+        place = Signal(len(ports.best.lane) + len(ports.best.group), name="start_place")
         with m.If(ports.scored):
-            m.d.sync += self.start_column.eq(parts[0] + parts[1])
+            m.d.sync += [self.start_column.eq(parts[0] + parts[1]), place.eq(Cat(ports.best.lane, ports.best.group))]
+        sources = [0] * (1 << len(place))
+        for number, source in enumerate(self.columns.sources):
+            sources[number % self.design.lanes + (number // self.design.lanes << len(ports.best.lane))] = source
+        self.start_source = read_only(m, "sources", {"source": sources}, place, style="logic")["source"]
         m.d.comb += at["warm"].eq(ports.warm)
         with m.If(phase[Phase.OFFSETS] & at["last_term"] & ~ports.warm):
             m.d.sync += [at["count"].eq(0), self.wide.eq(0)]
@@ -198,39 +215,38 @@ class _Builder:
         with m.If(self.during(Phase.START, Phase.CHECK, Phase.UPDATE)):
             m.d.sync += checked.eq(phase[Phase.CHECK] & ~at["relaxing"])
         with m.If(self.during(Phase.START, Phase.CHECK)):
-            source = Mux(phase[Phase.START], self.start_column + 2 + self.schedule.inputs, self.columns.matrix + 1)
+            source = Mux(phase[Phase.START], self.start_source, self.columns.matrix + 1)
             m.d.sync += [at["age"].eq(0), at["source"].eq(source), self.holding.eq(0)]
 
         relaxed, must_relax = Signal(name="relaxed"), Signal(name="must_relax")
-        relaxes = named(m, ports.chosen & must_relax & ~ports.late, "relaxes")
-        self.move(Phase.CHOOSE, relaxes, Phase.BEFORE_CHECK)
         m.d.sync += must_relax.eq(at["infeasible"] & ~relaxed)
         # A row that leaves only because a start put its multiplier too far out shows nothing.
         if self.design.relaxes:
             with m.If(ports.stepped & ports.ends_hard & (self.holding | ~ports.pivots)):
                 m.d.sync += at["infeasible"].eq(1)
         with m.If(phase[Phase.CHOOSE]):
-            m.d.sync += at["relaxing"].eq(relaxes)
-            with m.If(relaxes):
-                m.d.sync += [relaxed.eq(1), self.wide.eq(1), at["count"].eq(0)]
+            m.d.sync += at["relaxing"].eq(ports.chosen & must_relax & ~ports.late)
+        with m.If(phase[Phase.CHECK] & at["relaxing"]):
+            m.d.sync += [relaxed.eq(1), self.wide.eq(1)]
         with m.If(ports.restart):
             m.d.sync += [relaxed.eq(0), at["infeasible"].eq(0)]
 
         must_check = ports.late | full | must_relax | (checked & relaxed)
         written = self.since(phase[Phase.UPDATE], self.schedule.stored, "written")
-        self.resumes = named(m, self.holding & written & ~must_check, "resumes")
-        steps = named(m, ports.found & ~must_check, "steps")
-        self.move(Phase.CHOOSE, self.resumes | (ports.chosen & steps), Phase.HISTORY)
-        self.move(Phase.CHOOSE, ports.chosen & ~steps & ~checked & ~relaxes, Phase.SCAN)
-        self.move(Phase.CHOOSE, ports.chosen & ~steps & checked, Phase.OUTPUT)
-        m.d.comb += ports.busy.eq(~(phase[Phase.CHOOSE] & ports.chosen & ~steps & checked))
+        resumes = named(m, phase[Phase.CHOOSE] & self.holding & written & ~must_check, "resumes")
+        chosen = named(m, phase[Phase.CHOOSE] & ports.chosen, "has_chosen")
+        self.steps = named(m, resumes | (chosen & ports.found & ~must_check), "steps")
+        self.move(Phase.CHOOSE, self.steps, Phase.HISTORY)
+        self.move(Phase.CHOOSE, chosen & ~self.steps & ~checked, Phase.BEFORE_CHECK)
+        self.move(Phase.CHOOSE, chosen & checked, None)
+        self.fork(self.schedule.scan_delay, ~checked & ~resumes, Phase.SCAN)
+        self.fork(self.schedule.decided - OUTPUT_LEAD, checked, Phase.OUTPUT)
+        m.d.comb += ports.busy.eq(~(chosen & ~self.steps & checked))
         if self.schedule.groups > self.schedule.working_groups:
             with m.If(phase[Phase.PIVOT] & (self.row.group >= self.schedule.working_groups)):
                 m.d.sync += self.wide.eq(1)
-        with m.If(phase[Phase.CHOOSE]):
-            m.d.sync += at["row"].eq(Mux(self.holding, self.waiting, ports.best.as_value()))
-            with m.If(self.resumes):
-                m.d.sync += self.holding.eq(0)
+        with m.If(resumes):
+            m.d.sync += self.holding.eq(0)
 
     def step(self) -> None:
         m, ports, at, phase, schedule = self.m, self.ports, self.at, self.phase, self.schedule
@@ -268,18 +284,18 @@ class _Builder:
         m.d.comb += [empty.eq(pending == 0), ports.scan_group.eq(gated(scanning, at["group"] + 1))]
         m.d.sync += [
             pending.eq(Mux(scanning & ~empty, pending & (pending - 1), ports.loaded)),
-            at["scanned"].eq(scanning & ~empty),
+            at["scanned"].eq(scanning & ~empty & ~self.steps),
         ]
         with m.If(scanning):
             lowest = any_of(gated(bit & ~pending[:lane].any(), lane) for lane, bit in enumerate(pending))
             m.d.sync += [self.row.lane.eq(lowest), self.row.group.eq(at["group"]), self.row.offset.eq(at["offset"])]
-        # The count follows the scan by a cycle, and so does its new beginning.
-        with m.If(scanning & ~register(m, scanning, "scanned_before")):
+        # The count follows the scan by a cycle, and so does its new beginning. To relax is to check with no row.
+        with m.If((scanning & ~register(m, scanning, "scanned_before")) | at["relaxing"]):
             m.d.sync += at["count"].eq(0)
         with m.Elif(at["scanned"]):
             m.d.sync += at["count"].eq(at["count"] + 1)
         self.scan_advances = scanning & empty
-        self.move(Phase.SCAN, empty & at["last_group"], Phase.BEFORE_CHECK)
+        self.move(Phase.SCAN, empty & at["last_group"], None)
         gaps = {Phase.SCAN: SCAN_GAP, Phase.OFFSETS: self.schedule.offsets_gap}
         waits = [self.since(self.phase[phase], gap, f"after_{phase.name.lower()}") for phase, gap in gaps.items()]
         after_scan = self.sticky(scanning, self.phase[Phase.CHECK], "after_a_scan")
@@ -299,7 +315,7 @@ class _Builder:
             (self.during(Phase.PIVOT, Phase.FREE, Phase.BEFORE_COLUMN, Phase.COLUMN), self.row.birth),
         ]
         first_columns = [
-            (phase[Phase.SCORE], Mux(at["last_group"], columns.input_map, columns.scores)),
+            (phase[Phase.SCORE], Mux(at["last_group"], columns.input_map, at["place"] + 1)),
             (phase[Phase.OFFSETS], columns.input_map),
             (self.during(Phase.BEFORE_START, Phase.START), self.start_column),
         ]
@@ -321,25 +337,28 @@ class _Builder:
         m.d.sync += at["last_term"].eq(any_of(before_last))
 
     def next_offset(self, group: Value, offset: Value) -> Value:
-        short, stored = self.columns.starts, len(self.design.starts) * self.columns.start_size
-        return offset + Mux(group < self.schedule.working_groups, short + stored, short)
+        working = (*self.columns.bases, self.columns.scores)[1]
+        return offset + Mux(group < self.schedule.working_groups, working, self.columns.starts)
 
     def count_groups(self) -> None:
-        m, at, schedule = self.m, self.at, self.schedule
+        m, at, schedule, scoring = self.m, self.at, self.schedule, self.phase[Phase.SCORE]
         stepping = self.during(Phase.START, Phase.SCAN, Phase.COLUMN, Phase.SCALE, Phase.UPDATE)
         sizes = [
-            (self.phase[Phase.SCORE], schedule.score_groups),
+            (scoring, schedule.score_groups),
             (self.during(Phase.OFFSETS, Phase.CHECK), schedule.all_groups),
             *((stepping & (self.wide == wide), schedule.swept(wide)) for wide in (False, True)),
         ]
         with m.If(self.group_ends | self.scan_advances):
             m.d.sync += [
                 at["group"].eq(gated(~at["last_group"], at["group"] + 1)),
-                at["offset"].eq(gated(~at["last_group"], self.next_offset(at["group"], at["offset"]))),
+                at["offset"].eq(gated(~at["last_group"] & ~scoring, self.next_offset(at["group"], at["offset"]))),
                 at["last_group"].eq(any_of(now & (at["group"] == size - 2) for now, size in sizes if size > 1)),
             ]
             with m.If(at["last_group"]):
                 m.d.sync += at["last_group"].eq(schedule.all_groups == 1)
+        # A step can cut a scan short in any group.
+        with m.If(self.phase[Phase.PIVOT]):
+            m.d.sync += [at["group"].eq(0), at["offset"].eq(0)]
         with m.If(~any_of(now for now, _ in sizes)):
             single = Mux(
                 self.phase[Phase.BEFORE_CHECK],
@@ -357,6 +376,6 @@ class _Builder:
                 row.group.eq(row.group + wraps),
                 row.offset.eq(Mux(wraps, self.next_offset(row.group, row.offset), row.offset)),
             ]
-        with m.If(self.ports.finish):
+        with m.If(self.phase[Phase.CHECK]):
             group, lane = divmod(len(self.design.rows), lanes)
             m.d.sync += [row.lane.eq(lane), row.group.eq(group), row.offset.eq(self.columns.bases[group])]

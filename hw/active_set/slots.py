@@ -36,7 +36,7 @@ STROBES = ("history", "pivot", "free", "multiplier", "decides")
 
 
 def slot_layout(design: ActiveSetDesign) -> data.StructLayout:
-    columns, groups = Columns.of(design), design.schedule.all_groups
+    columns, groups = Columns.of(design), max(design.schedule.all_groups, design.schedule.score_groups)
     address, age = address_bits(columns.depth), address_bits(design.history + 2)
     flags = (
         # The slot begins a sum; rows that are not selected take part; the scalar is the word itself; it is `fine`.

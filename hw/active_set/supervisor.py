@@ -12,8 +12,9 @@ from almforge.golden.interface import Status
 class Supervisor(wiring.Component):
     """A solve runs from `start` until `finish`: when the sequencer is no longer `busy`, or else at the deadline.
 
-    `late` is high once the budget is spent. After `finish`, `write` is high as each output word stands at the output
-    port, and `release` a cycle after the last. `status` and `iterations` stand from then until the next `start`.
+    `late` is high once the budget is spent. After `finish`, `since` counts the cycles, and is otherwise 0; `write` is
+    high as each output word stands at the output port; and `release` a cycle after the last. `status` and `iterations`
+    stand from then until the next `start`.
     """
 
     def __init__(self, design: ActiveSetDesign) -> None:
@@ -22,6 +23,7 @@ class Supervisor(wiring.Component):
             {
                 **{name: In(1) for name in ("start", "busy", "broken", "stepped", "saturated", "out_of_range")},
                 **{name: Out(1) for name in ("late", "finish", "write", "release")},
+                "since": Out(range(design.schedule.reads + OUTPUT_LATENCY + 2)),
                 "status": Out(2),
                 "iterations": Out(design.iteration_bits),
             }
@@ -31,9 +33,7 @@ class Supervisor(wiring.Component):
         m = Module()
         design, schedule = self._design, self._design.schedule
         running, overdue, converged = (Signal(name=name) for name in ("running", "overdue", "converged"))
-        # Cycles since `start`, and since `finish`.
-        elapsed = Signal(range(design.deadline + 1), name="elapsed")
-        since = Signal(range(schedule.reads + OUTPUT_LATENCY + 2), name="since")
+        elapsed, since = Signal(range(design.deadline + 1), name="elapsed"), self.since
         m.d.comb += self.finish.eq(running & (~self.busy | overdue))
         m.d.sync += [
             running.eq(self.start | (running & ~self.finish)),

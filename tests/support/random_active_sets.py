@@ -107,6 +107,12 @@ def reached(design, words):
             facts = {"blocked": True, "late while blocked": self.late, "full while blocked": full}
             seen.update(name for name, holds in facts.items() if holding and holds)
 
+        def start(self):
+            super().start()
+            alike = [one for one in design.starts if np.array_equal(one.columns, self._columns)]
+            if self._columns is not alike[0].columns:
+                seen.add("shared columns")
+
         def outputs(self):
             words, limited = super().outputs()
             with patch.object(Solver, "gap_is_small", lambda _: True):

@@ -37,6 +37,10 @@ SHAPES = {
         {"bits": 16, "lanes": 1, "inputs": 66, "gain": 2, "history": 3, "steps": 8, "in_logic": True},
         {"saturated", "full", "full while blocked", "late", "late while blocked", "max_iter"},
     ),
+    "more starts than values": (
+        {"bits": 20, "rows": 4, "lanes": 2, "inputs": 1, "outputs": 1, "starts": 23, "warm": "multipliers"},
+        {"start", "enter", "leave", "shared columns", "solved"},
+    ),
     "no inputs": (
         {"bits": 52, "lanes": 2, "inputs": 0, "outputs": 1, "dsp_bits": 16, "starts": 1, "warm": "nothing"},
         {"start", "enter", "leave", "solved"},
