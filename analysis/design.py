@@ -42,10 +42,9 @@ from almforge.problem.form import Floats, StandardForm
 _CERTIFIED_SAMPLES = 400
 # Up to this share of unsolved instances, designs are ranked by speed: by the slowest solve, and this much by the limit.
 _UNSOLVED, _LIMIT_WEIGHT = 8e-4, 0.25
-# The few that Newton steps leave are slow in the outer loop, which the PGM loop shares. It is no cure for so few.
-_UNSOLVED_BY_NEWTON = 5e-3
 # One step in so many of each closed loop takes part.
 _LOOP_STRIDE = 3
+_ALL_FIXED = 'bounds and equalities fix every variable, so there is no solve to certify; use mode "fast"'
 
 
 class Checks(Protocol):
@@ -75,6 +74,10 @@ class Family:
     shapes_solve_alike: bool
     # Of its ALM.
     inner_loop: InnerLoop | None = None
+    # With no more than this share unsolved, the later families need only be faster.
+    suffices: float = _UNSOLVED
+    # The checks that no other family has.
+    own_checks: tuple[str, ...] = ()
 
 
 def _certified_by_check(form: StandardForm, options: Options, progress: Progress) -> tuple[Outcome, Sampler]:
@@ -104,6 +107,7 @@ FAMILIES = (
         checks=ActiveSetChecks,
         shapes=lane_counts,
         shapes_solve_alike=False,
+        own_checks=ActiveSetChecks.NAMES,
     ),
     Family(
         methods=("alm",),
@@ -117,6 +121,8 @@ FAMILIES = (
         shapes=newton_shapes,
         shapes_solve_alike=False,
         inner_loop="newton",
+        # The few that it leaves are slow in the outer loop, which the PGM loop shares. That is no cure for so few.
+        suffices=5e-3,
     ),
     Family(
         methods=("admm", "pgm", "alm", "accelerated"),
@@ -149,7 +155,8 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
                 tuning, sampler = sample(form, options, progress)
                 outcome = _fastest(families, tuning, sampler, progress)
         except NoDesign as error:
-            raise NoDesign(f"{form.source}: {error}") from error
+            fixed = options.mode == "certified" and not len(form.P)
+            raise NoDesign(f"{form.source}: {_ALL_FIXED if fixed else error}") from error
     # A proof cannot pass over what rounding left of a gain.
     unused = unused_states(form, 0.0) if options.mode == "certified" else unused_states(form)
     outcome = replace(outcome, design=heedless(outcome.design, unused))
@@ -186,9 +193,13 @@ def restated(form: StandardForm, outcome: Outcome) -> Outcome:
 
 def left_out(form: StandardForm, options: Options, outcome: Outcome) -> dict[str, str]:
     """The checks that do not apply to a design, each with the reason."""
-    own = _family(outcome.design).checks(form, options, outcome).left_out
-    foreign = () if isinstance(outcome.design, ActiveSetDesign) else ActiveSetChecks.NAMES
-    return own | dict.fromkeys(foreign, "only an active-set core has such a check")
+    family = _family(outcome.design)
+    return family.checks(form, options, outcome).left_out | {
+        name: f"only an {other.methods[0]} core has such a check"
+        for other in FAMILIES
+        if other is not family
+        for name in other.own_checks
+    }
 
 
 def check_design(
@@ -243,7 +254,7 @@ def _fastest(families: list[Family], tuning: TuningSet, sampler: Sampler, progre
             continue
         unsolved, cost = _rank(proposal, loops)
         ranked.append((unsolved, cost, proposal))
-        suffices = unsolved <= (_UNSOLVED_BY_NEWTON if family.inner_loop == "newton" else _UNSOLVED)
+        suffices = unsolved <= family.suffices
         if suffices and sampler.form.entries:
             # A first-order exit test holds only for matrices like the draws. Real rows are often far nearer parallel.
             rival = cost

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from small_problems import WALLS, instances, judge, optimum, qp, quick_design, stated
 
+import almforge
 from almforge.analysis.active_set import proof
 from almforge.analysis.active_set.claims import SHIFT
 from almforge.analysis.claims import DISTANCE, TOLERANCE
@@ -97,3 +98,9 @@ def test_certify_proves_its_bounds_and_refutes_tighter_ones(core):
 def test_fast_mode_proves_the_shift_of_the_limits_and_no_more():
     bounds = proved(quick_design(stated(qp())))
     assert 0 < bounds[SHIFT] < 1e-2 and TOLERANCE not in bounds
+
+
+def test_a_problem_with_every_variable_fixed_is_refused_for_that():
+    shifts = {"t": {"min": [-1, -1], "max": [1, 1], "q": np.eye(2)}}
+    with pytest.raises(almforge.NoDesign, match="fix every variable"):
+        almforge.design(almforge.Problem(P=[1, 2], x_min=1, x_max=1, parameters=shifts), mode="certified", cache=False)
