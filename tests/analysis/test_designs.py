@@ -1,5 +1,6 @@
 """Designs judged on draws that they never saw, against solvers that the search does not use."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from almforge.analysis.first_order.admm import Admm, AdmmSettings
 from almforge.analysis.first_order.blocks import SmoothRange
 from almforge.analysis.first_order.candidate import Candidate
 from almforge.analysis.first_order.fast import search
-from almforge.analysis.first_order.fast.contraction import implied_error
+from almforge.analysis.first_order.fast.contraction import _through_optimum, implied_error
 from almforge.analysis.first_order.fast.settings import SETTINGS
 from almforge.analysis.first_order.tables import integer_table, table_error
 from almforge.analysis.options import Options
@@ -152,6 +153,21 @@ def test_the_derived_exit_bound_holds_and_is_not_empty(penalty):
     float_design = Candidate.float_design(plan).limited(2000)
     worst = float_design.solved_errors(goal, optima, float_design.solve(optima.theta)).max()
     assert worst <= implied_error(plan, goal) <= 100 * worst
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_weighted_bound_holds_on_every_active_set(seed):
+    """On one active set the error is linear in the gradient's, so the worst signs give the true worst case."""
+    rng = np.random.default_rng(seed)
+    root, changes = rng.normal(size=(2, 4, 4))
+    P, worst = root @ root.T + np.eye(4), np.zeros(4)
+    for free in filter(any, itertools.product([False, True], repeat=4)):
+        free = np.array(free)
+        gains = np.linalg.solve(P[np.ix_(free, free)], changes[free])
+        worst[free] = np.maximum(worst[free], np.abs(gains).sum(axis=1))
+    bounds = np.array([_through_optimum(P, weights, np.eye(4), changes) for weights in 0.1 + rng.random((40, 4)) ** 2])
+    assert (worst <= bounds.min(axis=0)).all() and (bounds.min(axis=0) <= 3 * worst).all()
+    assert (bounds.min(axis=0) < _through_optimum(P, np.ones(4), np.eye(4), changes)).any()
 
 
 @pytest.mark.parametrize(
