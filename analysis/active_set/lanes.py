@@ -9,7 +9,7 @@ from almforge.analysis.active_set.settings import SETTINGS
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.words import dsp_bits, dsp_budget
 from almforge.golden.active_set.design import ActiveSetDesign
-from almforge.golden.active_set.memory import Columns
+from almforge.golden.active_set.memory import DEEPEST_BLOCK, Columns
 from almforge.golden.active_set.resources import dsps
 from almforge.golden.resources import parts
 from almforge.problem.form import Floats
@@ -46,7 +46,7 @@ def fits(design: ActiveSetDesign, options: Options) -> bool:
 def start_rooms(design: ActiveSetDesign) -> list[int]:
     """The words of a lane that each depth of memory leaves for stored starts, the most first."""
     columns = Columns.of(design)
-    deepest = max(columns.depth, _MOST_BITS // (design.lanes * design.word.bits))
+    deepest = max(columns.depth, min(DEEPEST_BLOCK, _MOST_BITS // (design.lanes * design.word.bits)))
     taken = columns.scores + len(design.offsets) * parts(SETTINGS.most_starts, design.lanes)
     each = sum(start_words(design))
     rooms = {min((1 << bits) - taken, each * SETTINGS.most_starts) for bits in range(deepest.bit_length())}

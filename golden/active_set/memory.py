@@ -9,7 +9,8 @@ from almforge.golden.active_set.data import CoreData
 from almforge.golden.formats import Words
 from almforge.golden.resources import parts
 
-_DEEPEST_BLOCK = 16_384
+# A deeper memory has a choice among block RAMs behind it, which slows the clock.
+DEEPEST_BLOCK = 16_384
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Columns:
     bases: tuple[int, ...]
     # After the last group, the address of the maps to the scores: those of one lane's starts, one after another.
     scores: int
-    # A power of two where that spares synthesis a choice among block RAMs, which are slow to answer.
+    # A power of two, where that spares synthesis a choice among block RAMs.
     depth: int
 
     @classmethod
@@ -47,7 +48,7 @@ class Columns:
         working, groups = swept + len(places) * core.working_rows, range(parts(core.matrix.shape[1], core.lanes))
         *bases, scores = accumulate((working if g < core.working_groups else starts for g in groups), initial=0)
         words = scores + terms * parts(count, core.lanes)
-        depth = 1 << (words - 1).bit_length() if words <= _DEEPEST_BLOCK else words
+        depth = 1 << (words - 1).bit_length() if words <= DEEPEST_BLOCK else words
         written = free, free + 1, free + 2
         return cls(*written, free + 3, matrix, starts, 1 + terms, tuple(sources), tuple(bases), scores, depth)
 
