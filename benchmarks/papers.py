@@ -1,13 +1,13 @@
 """Rebuilds the papers' experiments with certified cores, and the two plots of docs/guarantees.md.
 
-python -m benchmarks.papers [tables] [ball] [masses] [search]
+python -m benchmarks.papers [tables] [ball] [masses] [search] [routed]
 
 The papers' data were random and are not published, so the examples' instances are drawn alike.
 """
 
 import sys
 import tomllib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -16,6 +16,7 @@ from certified_search import METHODS, achieved, broken, shortest_fit, trial, wit
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+import almforge
 from almforge.analysis.design import choose_design
 from almforge.analysis.first_order.blocks import VARIABLES
 from almforge.analysis.first_order.certified.proof.outer import AVERAGE
@@ -35,7 +36,7 @@ from almforge.problem.form import Floats, StandardForm
 from almforge.problem.instances import read_instances
 from almforge.problem.load import load
 from almforge.problem.mpc import mpc_form
-from benchmarks.common import EXAMPLES, ROOT, header, row
+from benchmarks.common import BOARD, EXAMPLES, ROOT, built, header, row
 
 ACCURACIES = (1.0, 0.1, 0.01)
 # Fraction and word bits at each accuracy, from Zhang and Zavlanos.
@@ -51,7 +52,7 @@ TRIALS = 400
 
 
 def main(parts: Sequence[str] = ()) -> None:
-    sections: dict[str, Callable[[], bool]] = {"tables": tables, "ball": ball, "masses": masses, "search": search}
+    sections = {part.__name__: part for part in (tables, ball, masses, search, routed)}
     if unknown := set(parts) - sections.keys():
         sys.exit(f"{', '.join(sorted(unknown))}: the parts are {', '.join(sections)}")
     if failed := [name for name in parts or sections if not sections[name]()]:
@@ -228,6 +229,34 @@ def search() -> bool:
         show(method, f"{len(trials)} of {TRIALS // len(METHODS)}", len(broken(trials)), *worst)
         fine &= not broken(trials)
     return fine
+
+
+def routed() -> bool:
+    """The papers' method from end to end, on a problem with constraints: nothing in its claims is sampled."""
+    problem = almforge.Problem(
+        P=[[2, 0.5, 0, 0], [0.5, 1, 0, 0], [0, 0, 1, 0.2], [0, 0, 0.2, 1.5]],
+        q=[1, -1, 0.5, 0],
+        A=[[1, 1, 1, 1], [1, -1, 0, 2]],
+        b=[0.5, 0],
+        x_min=-1,
+        x_max=1,
+        parameters={"t": {"min": -0.5, "max": 0.5, "b": [[1], [0.5]]}},
+    )
+    core = almforge.design(problem, mode="certified", accuracy=0.01, multipliers=16, board=BOARD)
+    facts, board = core.report()["core"], built(core, "papers_routed").get("board", {})
+    solutions = core.solve_many(np.linspace(-0.5, 0.5, 21)[:, None])
+    header("Bits", "Iterations: median", "Proved limit", "MHz", "LUTs", "DSP blocks", "Block RAMs")
+    iterations = f"{np.median([one.iterations for one in solutions]):,.0f}", f"{core._design.iteration_limit:,}"
+    clock = f"{board['clock_mhz']:.1f}" if board else "-"
+    show(
+        facts["formats"]["operand"]["bits"],
+        *iterations,
+        clock,
+        *(board.get(key, "-") for key in ("luts", "dsps", "brams")),
+    )
+    return all(one.solved for one in solutions) and all(
+        one["basis"] != "sampled" for one in core.report()["guarantees"]
+    )
 
 
 def save(figure: Figure, name: str) -> None:

@@ -103,12 +103,19 @@ def peer_microseconds(peer: Peer, form: StandardForm, thetas: Floats, optima: Fl
         instances = [with_slacks(qp, rows.weight) for qp in instances]
     offsets, n = form.outputs.offset.at(thetas), len(form.P)
     for setting in LOOSEST_FIRST:
-        answers = (
-            form.outputs.matrix @ peer(qp, setting)[0][:n] + offset
-            for qp, offset in zip(instances, offsets, strict=True)
-        )
-        if all((np.abs(answer - optimum) <= allowed).all() for answer, optimum in zip(answers, optima, strict=True)):
-            return 1e6 * max(min(peer(qp, setting)[1] for _ in range(REPEATS)) for qp in instances)
+        first = []
+        for qp, offset, optimum in zip(instances, offsets, optima, strict=True):
+            x, seconds = peer(qp, setting)
+            if not (np.abs(form.outputs.matrix @ x[:n] + offset - optimum) <= allowed).all():
+                break
+            first.append(seconds)
+        else:
+            # An instance that has once been faster than the slowest so far needs no repeats.
+            slowest = 0.0
+            for k in np.argsort(first)[::-1]:
+                if first[k] > slowest:
+                    slowest = max(slowest, min(first[k], *(peer(instances[k], setting)[1] for _ in range(REPEATS - 1))))
+            return 1e6 * slowest
     return np.nan
 
 
