@@ -228,3 +228,9 @@ def test_the_search_gives_up_only_to_a_rival_that_is_plainly_faster(monkeypatch)
         monkeypatch.setattr(f"almforge.analysis.first_order.fast.{stage}", lambda *_: pytest.fail("it went on"))
     with pytest.raises(almforge.NoDesign, match="another method is faster"):
         search.choose_fast(tuning, sampler.fork(), steps.append, cycles / 10)
+
+
+def test_the_derived_bound_claims_nothing_of_an_objective():
+    core = almforge.design(almforge.Problem(P=[[2, 1], [1, 3]], q=[4, -1], x_min=-1, x_max=1), method="admm")
+    (claim,) = (one["claim"] for one in core.report()["guarantees"] if "exit test implies" in one["claim"])
+    assert "returned variables' tolerance" in claim

@@ -19,7 +19,9 @@ def describe(finished: Finished, seen: Validation, tuning: TuningSet, sampler: S
     guarantees = structural_guarantees(goal.scaled.user, design)
     implied = implied_error(plan, goal)
     if implied is not None and implied <= 1:
-        claim = "The exit test implies this share of the tolerance, before rounding"
+        # The bound says nothing of the objective.
+        whose = "returned variables' " * goal.holds_objective
+        claim = f"The exit test implies this share of the {whose}tolerance, before rounding"
         assumes = "exact arithmetic, and inputs in range" + ", and that the screened constraints pass" * bool(
             goal.screen
         )
