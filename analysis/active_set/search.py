@@ -93,9 +93,8 @@ def _with_starts(core: Candidate, optima: Optima, options: Options, single: bool
         return core, bare
     started = core.changed(starts=starts).solve(theta)
     # The slowest of so few is largely chance, so a gain on those that come next is enough.
-    if slow(started.cycles) >= slow(bare.cycles) and np.quantile(started.cycles, 0.95) >= np.quantile(
-        bare.cycles, 0.95
-    ):
+    tails = np.array([(slow(one.cycles), np.quantile(one.cycles, 0.95)) for one in (started, bare)])
+    if (tails[0] >= tails[1]).all():
         return core, bare
     return core.changed(starts=choose_starts(core, optima, options) or starts), started
 

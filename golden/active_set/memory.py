@@ -41,7 +41,8 @@ class Columns:
         free = core.history + 1
         matrix = free + 4 + terms
         starts = matrix + 1 + len(core.rows)
-        swept, places = starts + count * (1 + terms), dict[bytes, int]()
+        swept = starts + count * (1 + terms)
+        places: dict[bytes, int] = {}
         sources = [
             places.setdefault(start.columns.tobytes(), swept + len(places) * core.working_rows) for start in core.starts
         ]

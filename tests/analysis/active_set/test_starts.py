@@ -1,0 +1,25 @@
+"""The choice of stored starts, and the fit of their scores."""
+
+import numpy as np
+
+from almforge.analysis.active_set.scores import fitted
+from almforge.analysis.active_set.starts import _Cover
+
+
+def test_the_scores_find_thin_regions():
+    """Twelve strips, each half as wide as the one before."""
+    rng = np.random.default_rng(0)
+    depth = rng.uniform(0, 12, 1200)
+    points = np.column_stack([np.ones(len(depth)), 2**-depth / np.std(2**-depth), rng.normal(size=len(depth))])
+    strips = np.floor(depth)
+    costs = (2 + np.abs(strips[:, None] - np.arange(12))) ** 3
+    misses = np.abs((points @ fitted(points, costs).T).argmax(axis=1) - strips)
+    assert (misses[strips < 7] == 0).mean() > 0.97
+
+
+def test_starts_that_share_a_matrix_pay_for_it_once():
+    """Each candidate suits its own instance, the later ones a little more. Only the first three share a matrix."""
+    costs = np.where(np.eye(5), 0, 100 + np.arange(5.0))
+    costs[0] -= 10
+    cover = _Cover(costs, np.array([0, 0, 0, 1, 2]), (1, 10), room=13)
+    assert sorted(cover.exchanged(cover.greedy())) == [0, 1, 2]
