@@ -30,6 +30,8 @@ from benchmarks.common import (
 )
 
 REPEATS = 5
+# Its estimate just fits the board's block RAMs, and synthesis takes two more than there are.
+TOO_LARGE = ("jerk",)
 LOOSEST_FIRST = [10.0 ** (-half / 2) for half in range(2, 19)]
 
 
@@ -125,7 +127,7 @@ def main(names: Sequence[str] = ()) -> None:
     for name in names or STANDARD + OTHER_PLANTS + HARD_CASES:
         if entered := entrant(name):
             core = almforge.design(entered[0], board=BOARD)
-            board = built(core, name).get("board")
+            board = built(core, name, route=name not in TOO_LARGE).get("board")
             entries.append((name, core, entered[1], board, on_draws(entered[0], name)))
 
     times = ("MHz", "Ours, µs", "OSQP, µs", "DAQP, µs", "OSQP ÷ ours", "DAQP ÷ ours")

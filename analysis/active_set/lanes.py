@@ -18,6 +18,8 @@ from almforge.problem.form import Floats
 _NEAR = 1.03
 # For stored starts, the lanes' memories grow to this many bits. More block RAMs would lie too far from the DSP blocks.
 _MOST_BITS = 112 * 18 * 1024
+# Synthesis has taken up to this many times the estimated block RAMs.
+_BRAM_ERROR = 1.07
 # Fitted to the examples: the steps of a slow solve fall with this power of the stored starts, up to about so many.
 _STEPS_FROM_ONE_START, _STEP_POWER, _USUAL_STARTS = 6.0, 0.2, 48
 
@@ -41,6 +43,13 @@ def with_best_lanes(design: ActiveSetDesign, likely: int, loaded: int, options: 
 def fits(design: ActiveSetDesign, options: Options) -> bool:
     device = options.device
     return device is None or all(map(le, astuple(design.resources(device)), astuple(device.capacity)))
+
+
+def fits_with_spare(design: ActiveSetDesign, options: Options) -> bool:
+    """For stored starts: what only saves cycles must not be what makes a build fail."""
+    device = options.device
+    spare = device is None or _BRAM_ERROR * design.resources(device).brams <= device.capacity.brams
+    return spare and fits(design, options)
 
 
 def start_rooms(design: ActiveSetDesign) -> list[int]:

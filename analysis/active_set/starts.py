@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from almforge.analysis.active_set.candidate import Candidate
-from almforge.analysis.active_set.lanes import fits, solve_cycles, start_rooms, start_words
+from almforge.analysis.active_set.lanes import fits_with_spare, solve_cycles, start_rooms, start_words
 from almforge.analysis.active_set.quantise import to_words
 from almforge.analysis.active_set.scores import score_words
 from almforge.analysis.active_set.settings import SETTINGS
@@ -49,7 +49,7 @@ def choose_starts(core: Candidate, optima: Optima, options: Options) -> tuple[St
         cover = _Cover(costs, matrices, start_words(design), room)
         chosen = cover.exchanged(_worth_scoring(design, cover.greedy(), steps))
         starts = tuple(Start(0 * theta[0], *swept[index]) for index in chosen)
-        if fits(replace(design, starts=starts), options):
+        if fits_with_spare(replace(design, starts=starts), options):
             scores = score_words(design, theta, costs[chosen].T.astype(float))
             return tuple(replace(start, score=score) for start, score in zip(starts, scores, strict=True))
     return ()
