@@ -1,5 +1,6 @@
 """Worst-case latency of cold solves: our routed cores against OSQP and DAQP on this machine, at the same tolerance."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -30,6 +31,8 @@ from benchmarks.common import (
 )
 
 REPEATS = 5
+# A virtual machine's speed drifts by up to a factor of two. So DAQP is timed in this many rounds, seconds apart.
+ROUNDS, PAUSE = 12, 5
 # Its estimate just fits the board's block RAMs, and synthesis takes two more than there are.
 TOO_LARGE = ("jerk",)
 LOOSEST_FIRST = [10.0 ** (-half / 2) for half in range(2, 19)]
@@ -123,26 +126,32 @@ def peer_microseconds(peer: Peer, form: StandardForm, thetas: Floats, optima: Fl
 
 def main(names: Sequence[str] = ()) -> None:
     """With ALMFORGE_NO_ROUTING set, a core that has not been routed gets no time. The peers are timed last."""
-    entries = []
+    entries, tasks = [], {}
     for name in names or STANDARD + OTHER_PLANTS + HARD_CASES:
         if entered := entrant(name):
             core = almforge.design(entered[0], board=BOARD)
             board = built(core, name, route=name not in TOO_LARGE).get("board")
-            entries.append((name, core, entered[1], board, on_draws(entered[0], name)))
+            optima = solve_reference(core._form, entered[1]).outputs
+            tasks[name] = core._form, entered[1], optima, allowed_error(core.problem, optima)
+            entries.append((name, core, board, on_draws(entered[0], name)))
+    daqp_times = dict.fromkeys(tasks, np.nan)
+    for _ in range(ROUNDS):
+        time.sleep(PAUSE)
+        for name, task in tasks.items():
+            daqp_times[name] = np.fmin(daqp_times[name], peer_microseconds(with_daqp, *task))
 
     times = ("MHz", "Ours, µs", "OSQP, µs", "DAQP, µs", "OSQP ÷ ours", "DAQP ÷ ours")
     header("Problem", "Method", "Cycles", "Slowest of 10,000", "Limit", *times)
     splits, areas, leads = [], [], {}
-    for name, core, thetas, board, draws in entries:
-        form, design = core._form, core._design
-        optima = solve_reference(form, thetas).outputs
-        solutions, allowed = core.solve_many(thetas), allowed_error(core.problem, optima)
+    for name, core, board, draws in entries:
+        (_, thetas, optima, allowed), design = tasks[name], core._design
+        solutions = core.solve_many(thetas)
         if judge(solutions, optima, allowed)[:2] != (1, 0):
             row([name, "an instance is unsolved or misses the tolerance, so there is no time"])
             continue
         slowest = int(np.argmax([one.cycles for one in solutions]))
         cycles, clock = solutions[slowest].cycles, board["clock_mhz"] if board else np.nan
-        peers = [peer_microseconds(peer, form, thetas, optima, allowed) for peer in (with_osqp, with_daqp)]
+        peers = [peer_microseconds(with_osqp, *tasks[name]), daqp_times[name]]
         leads[name] = np.array(peers) * clock / cycles
         figures = (figure(x, 3) if np.isfinite(x) else "-" for x in (clock, cycles / clock, *peers, *leads[name]))
         row([name, design.method, cycles, draws["Slowest"], draws["Limit"], *figures])

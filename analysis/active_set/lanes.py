@@ -78,5 +78,6 @@ def solve_cycles(design: ActiveSetDesign, starts: int, steps: Floats, loaded: in
 def _slow_cycles(design: ActiveSetDesign, loaded: int) -> float:
     """With the stored starts that would fit: more lanes have shallower memories."""
     starts = min(max(start_rooms(design), default=0) // sum(start_words(design)), _USUAL_STARTS)
-    steps = min(loaded, _STEPS_FROM_ONE_START / starts**_STEP_POWER) if starts else loaded
+    # One start is hardly nearer than none, and so is worth no lanes.
+    steps = min(loaded, _STEPS_FROM_ONE_START / max(starts, 1) ** _STEP_POWER)
     return float(solve_cycles(design, starts, np.asarray(steps), loaded))

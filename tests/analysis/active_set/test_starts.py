@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from random_active_sets import random_design
 
-from almforge.analysis.active_set.lanes import fits, fits_with_spare
+from almforge.analysis.active_set.lanes import fits, fits_with_spare, with_best_lanes
 from almforge.analysis.active_set.scores import fitted
 from almforge.analysis.active_set.starts import _Cover
 from almforge.analysis.options import Options
+from almforge.golden.active_set.resources import dsps
 from almforge.golden.resources import Device
 
 
@@ -36,3 +37,9 @@ def test_starts_leave_block_rams_for_the_error_of_the_estimate():
     needs = design.resources()
     full, roomy = (Options(device=Device("mock", replace(needs, brams=needs.brams + more))) for more in (0, 3))
     assert fits(design, full) and not fits_with_spare(design, full) and fits_with_spare(design, roomy)
+
+
+def test_lanes_are_not_given_up_for_room_for_one_start():
+    design = random_design(0, bits=52, rows=150, variables=50, inputs=7, outputs=1, history=208)
+    each, centre = dsps(design)
+    assert with_best_lanes(design, 137, 50, Options()).lanes == (100 - centre) // each
