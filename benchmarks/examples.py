@@ -22,7 +22,7 @@ def main(names: Sequence[str] = ()) -> None:
         optima = np.array([solve_form(problem._form, theta)[0] for theta in instances])
         solutions = core.solve_many(instances, engine="rtl")
         share, _, worst = judge(solutions, optima, allowed_error(problem, optima))
-        report = built(core, name)
+        report = built(core, f"examples_{name}")
         if not report:
             row([name, "not routed"])
             continue
