@@ -184,10 +184,10 @@ class Lane(wiring.Component):
         testing = self._at("ratio", cycle + 1)
         up = named(m, Mux(testing, rising, ~above[-1]), "up")
         nothing = Mux(testing, Mux(rising, ~above[-1], below[-1]), above[-1] & ~below[-1])
-        size = register(m, gated(~nothing, magnitude(named(m, Mux(up, above, below), "distance"))), "size")
+        size = named(m, gated(~nothing, magnitude(named(m, Mux(up, above, below), "distance"))), "excess")
         ups = Line(m, up, cycle + 1, "ups")
-        log = register(m, rough_log(m, size), "log")
-        score = register(m, gated(ups[cycle + 2], size[max(0, bits - 1 - KEY_BITS) : bits - 1]), "score")
+        log, top = rough_log(m, size), register(m, size[max(0, bits - 1 - KEY_BITS) : bits - 1], "top")
+        score = register(m, gated(ups[cycle + 2], top), "score")
         earlier = Signal(LOG_BITS, reset_less=True)
         with m.If(self._at("kept", cycle + 3)):
             m.d.sync += earlier.eq(log)

@@ -117,8 +117,7 @@ class PivotUnit(wiring.Component):
 
     def _rank(self, m: Module, size: Value, excess: Value) -> Value:
         """Whether the multiplier reaches its end before the row its limit."""
-        sizes = [size, *(register(m, magnitude(word), "size") for word in (excess, self.room))]
-        pivot, distance, room = (register(m, rough_log(m, one), "log") for one in sizes)
+        pivot, distance, room = (rough_log(m, one) for one in (size, magnitude(excess), magnitude(self.room)))
         one = Const((self._design.word.fraction + 1) << LOG_FRACTION, LOG_BITS)
         to_limit = register(m, Cat(pivot, 1) - distance, "to_limit", self.threshold.shape())
         to_end = register(m, Cat(one, 1) - room, "to_end", self.threshold.shape())

@@ -68,7 +68,8 @@ def test_rough_logarithm(bits):
     m, word = Module(), Signal(signed(bits))
     log = logarithm.rough_log(m, logarithm.magnitude(word))
     words = [(lead << place >> 6) * sign for lead in range(32, 64, 3) for place in range(bits) for sign in (1, -1)]
-    assert waveforms(m, [(word, words)], [log], len(words)) == [list(map(log_of, words))]
+    (seen,) = waveforms(m, [(word, words)], [log], len(words) + 2)
+    assert seen[2:] == list(map(log_of, words))
 
 
 def test_inverse_root(design):
