@@ -33,8 +33,6 @@ from benchmarks.common import (
 REPEATS = 5
 # A virtual machine's speed drifts by up to a factor of two. So DAQP is timed in this many rounds, seconds apart.
 ROUNDS, PAUSE = 12, 5
-# Its estimate just fits the board's block RAMs, and synthesis takes two more than there are.
-TOO_LARGE = ("jerk",)
 LOOSEST_FIRST = [10.0 ** (-half / 2) for half in range(2, 19)]
 
 
@@ -130,7 +128,7 @@ def main(names: Sequence[str] = ()) -> None:
     for name in names or STANDARD + OTHER_PLANTS + HARD_CASES:
         if entered := entrant(name):
             core = almforge.design(entered[0], board=BOARD)
-            board = built(core, name, route=name not in TOO_LARGE).get("board")
+            board = built(core, name).get("board")
             optima = solve_reference(core._form, entered[1]).outputs
             tasks[name] = core._form, entered[1], optima, allowed_error(core.problem, optima)
             entries.append((name, core, board, on_draws(entered[0], name)))

@@ -16,6 +16,7 @@ REPORT_FILE = "nextpnr.json"
 _ROUTER1_LINE = re.compile(r"Info:\s+\d+ \|[\d ]+\|[\d ]+\|\s+(\d+)\|")
 _ROUTER2_LINE = re.compile(r"Info:\s+iter=\d+ .*overuse=(\d+)")
 _USAGE_LINE = re.compile(r"Info:\s+(\w+):\s+(\d+)/\s*(\d+)\s+\d+%")
+_BLOCK_RAMS = ("DP16KD", "ICESTORM_RAM")
 
 
 class Stuck(Exception):
@@ -48,7 +49,9 @@ class Watchdog:
 
     def __call__(self, line: str) -> None:
         if (usage := _USAGE_LINE.match(line)) and int(usage[2]) > int(usage[3]):
-            raise ToolError(f"the design takes {usage[2]} {usage[1]} cells of {usage[3]}: use fewer DSP blocks")
+            # Fewer lanes have deeper memories, so a smaller budget frees few block RAMs.
+            advice = "a larger board, or a smaller problem" if usage[1] in _BLOCK_RAMS else "fewer DSP blocks"
+            raise ToolError(f"the design takes {usage[2]} {usage[1]} cells of {usage[3]}: use {advice}")
         if match := _ROUTER1_LINE.match(line) or _ROUTER2_LINE.match(line):
             left = int(match[1])
             if self._best is None:

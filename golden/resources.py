@@ -79,14 +79,21 @@ class Tally:
             self.luts += copies * width * depth / 12
 
     def ram(self, depth: int, width: int, copies: float = 1) -> None:
-        depth = 1 << max(1, (depth - 1).bit_length())
+        depth = whole_depth(depth)
         if self._device.simple_cells:
             in_blocks, luts = depth * width > 64 * self.blocks(depth, width), 1.7 * depth * width
         else:
             slices = parts(depth, 16) * parts(width, 4)
-            in_blocks, luts = slices > 32 * self.blocks(depth, width), 6 * slices + width * (depth // 32)
+            # Yosys counts half a unit for each bit that it must choose among the slices.
+            weight = 4 * slices + width * (parts(depth, 16) - 1) / 2
+            in_blocks, luts = weight > 128 * self.blocks(depth, width), 6 * slices + width * (depth // 32)
         self.brams += copies * in_blocks * self.blocks(depth, width)
         self.luts += copies * (2 * width if in_blocks else luts)
+
+
+def whole_depth(words: int) -> int:
+    """That of a memory in which every address reads something."""
+    return 1 << max(1, (words - 1).bit_length())
 
 
 def parts(size: int, part: int) -> int:

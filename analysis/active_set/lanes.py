@@ -9,7 +9,7 @@ from almforge.analysis.active_set.settings import SETTINGS
 from almforge.analysis.options import NoDesign, Options
 from almforge.analysis.words import dsp_bits, dsp_budget
 from almforge.golden.active_set.design import ActiveSetDesign
-from almforge.golden.active_set.memory import DEEPEST_BLOCK, Columns
+from almforge.golden.active_set.memory import DEEPEST_BLOCK, Columns, start_words
 from almforge.golden.active_set.resources import dsps
 from almforge.golden.resources import parts
 from almforge.problem.form import Floats
@@ -18,8 +18,6 @@ from almforge.problem.form import Floats
 _NEAR = 1.03
 # For stored starts, the lanes' memories grow to this many bits. More block RAMs would lie too far from the DSP blocks.
 _MOST_BITS = 112 * 18 * 1024
-# Synthesis has taken up to this many times the estimated block RAMs.
-_BRAM_ERROR = 1.07
 # Fitted to the examples: the steps of a slow solve fall with this power of the stored starts, up to about so many.
 _STEPS_FROM_ONE_START, _STEP_POWER, _USUAL_STARTS = 6.0, 0.2, 48
 
@@ -45,13 +43,6 @@ def fits(design: ActiveSetDesign, options: Options) -> bool:
     return device is None or all(map(le, astuple(design.resources(device)), astuple(device.capacity)))
 
 
-def fits_with_spare(design: ActiveSetDesign, options: Options) -> bool:
-    """For stored starts: what only saves cycles must not be what makes a build fail."""
-    device = options.device
-    spare = device is None or _BRAM_ERROR * design.resources(device).brams <= device.capacity.brams
-    return spare and fits(design, options)
-
-
 def start_rooms(design: ActiveSetDesign) -> list[int]:
     """The words of a lane that each depth of memory leaves for stored starts, the most first."""
     columns = Columns.of(design)
@@ -60,11 +51,6 @@ def start_rooms(design: ActiveSetDesign) -> list[int]:
     each = sum(start_words(design))
     rooms = {min((1 << bits) - taken, each * SETTINGS.most_starts) for bits in range(deepest.bit_length())}
     return sorted((room for room in rooms if room >= each), reverse=True)
-
-
-def start_words(design: ActiveSetDesign) -> tuple[int, int]:
-    """Those of a lane that a start takes for itself, and for its swept matrix."""
-    return (1 + len(design.offsets)) * design.working_groups, design.working_rows * design.working_groups
 
 
 def solve_cycles(design: ActiveSetDesign, starts: int, steps: Floats, loaded: int) -> Floats:

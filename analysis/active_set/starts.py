@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from almforge.analysis.active_set.candidate import Candidate
-from almforge.analysis.active_set.lanes import fits_with_spare, solve_cycles, start_rooms, start_words
+from almforge.analysis.active_set.lanes import fits, solve_cycles, start_rooms
 from almforge.analysis.active_set.quantise import to_words
 from almforge.analysis.active_set.scores import score_words
 from almforge.analysis.active_set.settings import SETTINGS
@@ -20,6 +20,7 @@ from almforge.analysis.reference.tuning_set import slow
 from almforge.analysis.words import TooShort
 from almforge.golden.active_set.data import CoreData, Start
 from almforge.golden.active_set.design import ActiveSetDesign
+from almforge.golden.active_set.memory import shared_matrices, start_words
 from almforge.golden.active_set.rows import STATE_BITS, Kind
 from almforge.golden.formats import Words
 from almforge.golden.units import encode
@@ -43,13 +44,12 @@ def choose_starts(core: Candidate, optima: Optima, options: Options) -> tuple[St
         return ()
     steps = np.array([_steps_left(design, one, theta, states) for one in swept])
     costs = (_OVERHEAD + steps) ** SETTINGS.slow_power
-    places: dict[bytes, int] = {}
-    matrices = np.array([places.setdefault(columns.tobytes(), len(places)) for *_, columns in swept])
+    matrices = np.array(shared_matrices(columns for *_, columns in swept))
     for room in rooms:
         cover = _Cover(costs, matrices, start_words(design), room)
         chosen = cover.exchanged(_worth_scoring(design, cover.greedy(), steps))
         starts = tuple(Start(0 * theta[0], *swept[index]) for index in chosen)
-        if fits_with_spare(replace(design, starts=starts), options):
+        if fits(replace(design, starts=starts), options):
             scores = score_words(design, theta, costs[chosen].T.astype(float))
             return tuple(replace(start, score=score) for start, score in zip(starts, scores, strict=True))
     return ()

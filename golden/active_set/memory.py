@@ -1,5 +1,6 @@
 """What stands where in the lanes' memories. A column's word for group g is at `bases[g]` + the column's number."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from almforge.golden.active_set.data import CoreData
 from almforge.golden.formats import Words
-from almforge.golden.resources import parts
+from almforge.golden.resources import parts, whole_depth
 
 # A deeper memory has a choice among block RAMs behind it, which slows the clock.
 DEEPEST_BLOCK = 16_384
@@ -42,16 +43,25 @@ class Columns:
         matrix = free + 4 + terms
         starts = matrix + 1 + len(core.rows)
         swept = starts + count * (1 + terms)
-        places: dict[bytes, int] = {}
-        sources = [
-            places.setdefault(start.columns.tobytes(), swept + len(places) * core.working_rows) for start in core.starts
-        ]
-        working, groups = swept + len(places) * core.working_rows, range(parts(core.matrix.shape[1], core.lanes))
+        places = shared_matrices(start.columns for start in core.starts)
+        sources = [swept + place * core.working_rows for place in places]
+        working, groups = swept + len(set(places)) * core.working_rows, range(parts(core.matrix.shape[1], core.lanes))
         *bases, scores = accumulate((working if g < core.working_groups else starts for g in groups), initial=0)
         words = scores + terms * parts(count, core.lanes)
-        depth = 1 << (words - 1).bit_length() if words <= DEEPEST_BLOCK else words
+        depth = whole_depth(words) if words <= DEEPEST_BLOCK else words
         written = free, free + 1, free + 2
         return cls(*written, free + 3, matrix, starts, 1 + terms, tuple(sources), tuple(bases), scores, depth)
+
+
+def shared_matrices(matrices: Iterable[Words]) -> list[int]:
+    """For each swept matrix, its place among those that differ."""
+    places: dict[bytes, int] = {}
+    return [places.setdefault(matrix.tobytes(), len(places)) for matrix in matrices]
+
+
+def start_words(core: CoreData) -> tuple[int, int]:
+    """Those of a lane that a start takes for itself, and for its swept matrix."""
+    return Columns.of(core).start_size * core.working_groups, core.working_rows * core.working_groups
 
 
 def contents(core: CoreData) -> Words:

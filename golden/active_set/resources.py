@@ -1,11 +1,12 @@
 """What an active-set core is expected to take of a device. A model, never a result."""
 
-from almforge.golden.active_set.arithmetic import sum_bits
+from almforge.golden.active_set.arithmetic import LOG_BITS, sum_bits
 from almforge.golden.active_set.data import CoreData
 from almforge.golden.active_set.memory import Columns
+from almforge.golden.active_set.rows import STATE_BITS
 from almforge.golden.active_set.schedule import horner_bits
 from almforge.golden.pipeline import product_dsps
-from almforge.golden.resources import Device, Resources, Tally, parts
+from almforge.golden.resources import Device, Resources, Tally, parts, whole_depth
 
 # Fitted to routed cores: the LUTs and the bare registers, for each bit of the word.
 _LANE_LUTS, _LANE_REGISTERS = 14, 10
@@ -23,7 +24,6 @@ def dsps(core: CoreData) -> tuple[int, int]:
 
 def estimate(core: CoreData, device: Device | None = None) -> Resources:
     tally, bits, lanes = Tally(device), core.word.bits, core.lanes
-    groups = parts(len(core.rows), lanes)
     tally.luts += _CONTROL_LUTS + bits * (_CENTRE_LUTS + lanes * _LANE_LUTS)
     tally.registers(bits * (_CENTRE_REGISTERS + lanes * _LANE_REGISTERS))
     tally.products(lanes, bits, bits, core.dsp_bits, core.in_logic)
@@ -31,12 +31,27 @@ def estimate(core: CoreData, device: Device | None = None) -> Resources:
     tally.adders(2 * (core.sum_limit is not None), bits)
     if core.in_logic:
         tally.adders(2 * bits, 2 * bits)
-    tally.ram(Columns.of(core).depth, bits, lanes)
-    tally.rom(8 * groups, 2 * bits, lanes)
-    tally.ram(groups, 12, 2 * lanes)
-    tally.rom(len(core.rows), 4 * bits)
-    tally.rom(len(core.root_table), sum(int(abs(column).max()).bit_length() for column in core.root_table.T))
-    for depth, width in ((len(core.inputs) + 1, core.port_bits), (core.most_terms, bits), (len(core.rows), bits + 10)):
-        tally.ram(depth, width)
+    _count_memories(tally, core)
     each, centre = dsps(core)
     return Resources(round(tally.luts), lanes * each + centre, round(tally.brams))
+
+
+def _count_memories(tally: Tally, core: CoreData) -> None:
+    """Each at its widest, so that a design which fills a device's block RAMs still builds."""
+    bits, lanes, rows, columns = core.word.bits, core.lanes, len(core.rows), Columns.of(core)
+    groups = parts(rows, lanes)
+    tally.ram(columns.depth, bits, lanes)
+    # Each row's intervals and margin, by state; then its state and birth, for two readers.
+    tally.rom(whole_depth(groups << STATE_BITS), 2 * bits + LOG_BITS, lanes)
+    tally.ram(parts(core.matrix.shape[1], lanes), STATE_BITS + (core.history + 1).bit_length(), 2 * lanes)
+    # The pivot unit's limits and multipliers, and the root's table.
+    tally.rom(whole_depth(rows), 4 * bits + 3)
+    tally.ram(rows, bits)
+    tally.rom(len(core.root_table), sum(int(abs(column).max()).bit_length() + 1 for column in core.root_table.T))
+    # The decoder's scalars, and its list of columns.
+    tally.ram(len(core.inputs) + 1, core.port_bits)
+    tally.ram(core.most_terms, bits)
+    tally.ram(rows, columns.starts.bit_length())
+    # The ports' ranges and buffer.
+    tally.rom(whole_depth(len(core.inputs)), 2 * core.port_bits * (len({word.high for word in core.inputs}) > 1))
+    tally.ram(len(core.outputs), core.port_bits)

@@ -11,6 +11,7 @@ import pytest
 from amaranth_boards.icepi_zero import IcepiZero1_3Platform
 from amaranth_boards.orangecrab_r0_2 import OrangeCrabR0_2_25FPlatform
 from netlists import netlist_top
+from random_active_sets import random_design as random_active_set
 from random_designs import assert_same, random_design, random_words
 
 from almforge.boards import tools
@@ -24,6 +25,7 @@ from almforge.boards.routing import Stuck, Watchdog
 from almforge.golden.first_order.program import Array
 from almforge.golden.interface import solve_in_turn
 from almforge.golden.support.errors import ToolError
+from almforge.hw.verilog import core_verilog
 from almforge.sim.emulator import emulate
 
 TINY = random_design(0, "fused", bits=(12, 14), array=Array(1, 1, 16), warm=False, name="tiny ✓")
@@ -169,6 +171,15 @@ def test_the_synthesised_netlist_equals_the_model(tmp_path):
     words, warm = random_words(design, 6), [True] * 6
     with emulate(top, cycles=0) as emulator:
         assert_same(solve_on_port(design, emulator.port, words, warm, timeout=60), solve_in_turn(design, words, warm))
+
+
+def test_an_active_set_core_takes_no_more_block_rams_than_estimated(tmp_path):
+    design = random_active_set(0, bits=52, rows=40, lanes=1)
+    (tmp_path / "core.v").write_text(core_verilog(design))
+    script = "read_verilog core.v; synth_ecp5 -run :map_ffram; tee -o cells.json stat -json"
+    tools.run_tool(["yosys", "-p", script], tmp_path, log="yosys.log", outputs=["cells.json"])
+    cells = json.loads((tmp_path / "cells.json").read_text())["design"]["num_cells_by_type"]
+    assert 0 <= design.resources().brams - cells["DP16KD"] <= 1
 
 
 def test_the_arty_gets_a_project_and_no_claim_of_timing(one_multiplier, tmp_path, monkeypatch):

@@ -1,16 +1,13 @@
 """The choice of stored starts, and the fit of their scores."""
 
-from dataclasses import replace
-
 import numpy as np
 from random_active_sets import random_design
 
-from almforge.analysis.active_set.lanes import fits, fits_with_spare, with_best_lanes
+from almforge.analysis.active_set.lanes import with_best_lanes
 from almforge.analysis.active_set.scores import fitted
 from almforge.analysis.active_set.starts import _Cover
 from almforge.analysis.options import Options
 from almforge.golden.active_set.resources import dsps
-from almforge.golden.resources import Device
 
 
 def test_the_scores_find_thin_regions():
@@ -30,13 +27,6 @@ def test_starts_that_share_a_matrix_pay_for_it_once():
     costs[0] -= 10
     cover = _Cover(costs, np.array([0, 0, 0, 1, 2]), (1, 10), room=13)
     assert sorted(cover.exchanged(cover.greedy())) == [0, 1, 2]
-
-
-def test_starts_leave_block_rams_for_the_error_of_the_estimate():
-    design = random_design(0, bits=35, lanes=7, starts=60)
-    needs = design.resources()
-    full, roomy = (Options(device=Device("mock", replace(needs, brams=needs.brams + more))) for more in (0, 3))
-    assert fits(design, full) and not fits_with_spare(design, full) and fits_with_spare(design, roomy)
 
 
 def test_lanes_are_not_given_up_for_room_for_one_start():
