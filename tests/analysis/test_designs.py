@@ -94,6 +94,7 @@ def test_fresh_instances_meet_the_tolerance(name):
     core, inputs = almforge.design(problem, cache=False, **options), problem._form.inputs
     thetas = np.random.default_rng(1).uniform(inputs.low, inputs.high, (40, len(inputs.low)))
     assert_meets_tolerance(core, problem, thetas, core.solve_many(thetas))
+    assert ("can mark a wrong answer" in " ".join(core.report()["notes"])) == (name == "run-time matrices")
 
 
 def test_a_warm_start_saves_admm_iterations_in_a_closed_loop():
@@ -234,3 +235,11 @@ def test_the_derived_bound_claims_nothing_of_an_objective():
     core = almforge.design(almforge.Problem(P=[[2, 1], [1, 3]], q=[4, -1], x_min=-1, x_max=1), method="admm")
     (claim,) = (one["claim"] for one in core.report()["guarantees"] if "exit test implies" in one["claim"])
     assert "returned variables' tolerance" in claim
+
+
+@pytest.mark.parametrize("limit", [1, 1e6])
+def test_the_derived_bound_assumes_that_a_limit_left_out_is_idle(limit):
+    problem = almforge.Problem(P=[[2, 1], [1, 3]], q=[4, -1], x_min=-1, x_max=[1, limit])
+    guarantees = almforge.design(problem, method="admm").report()["guarantees"]
+    (assumes,) = (one["assumes"] for one in guarantees if "exit test implies" in one["claim"])
+    assert ("far beyond" in assumes) == (limit > 1)

@@ -9,9 +9,15 @@ from almforge.analysis.first_order.overshoot import structural_guarantees
 from almforge.analysis.first_order.tables import table_error
 from almforge.analysis.options import Guarantee, Outcome
 from almforge.analysis.reference.check import Validation
+from almforge.analysis.reference.feasibility import far_limits
 from almforge.analysis.reference.sampling import Sampler
 from almforge.analysis.reference.tuning_set import TuningSet
 from almforge.golden.units import decode
+
+_RUN_TIME_MATRICES = (
+    "This core's exit test holds only for matrices like the sampled ones. With others, such as rows that are nearer "
+    "parallel, it can mark a wrong answer solved. Name real instances as `examples`, or prefer --inner-loop newton."
+)
 
 
 def describe(finished: Finished, seen: Validation, tuning: TuningSet, sampler: Sampler) -> Outcome:
@@ -22,9 +28,12 @@ def describe(finished: Finished, seen: Validation, tuning: TuningSet, sampler: S
         # The bound says nothing of the objective.
         whose = "returned variables' " * goal.holds_objective
         claim = f"The exit test implies this share of the {whose}tolerance, before rounding"
-        assumes = "exact arithmetic, and inputs in range" + ", and that the screened constraints pass" * bool(
-            goal.screen
-        )
+        assumes = "exact arithmetic, and inputs in range"
+        if goal.screen:
+            assumes += ", and that the screened constraints pass"
+        if far_limits(goal.scaled.form, tuning.optima).any():
+            # The search shows only that the core's own iterates cannot reach them.
+            assumes += ", and that no optimum rests on a limit far beyond the sampled ones"
         guarantees.append(Guarantee(claim, implied, "proved", assumes))
     for name, span in plan.smooth.items():
         table = design.block(name).table
@@ -41,7 +50,7 @@ def describe(finished: Finished, seen: Validation, tuning: TuningSet, sampler: S
         "method_error_share": finished.method_error,
         "word_error_share": finished.word_error,
     }
-    notes = []
+    notes = [_RUN_TIME_MATRICES] if goal.scaled.user.entries else []
     if goal.screen:
         names = goal.screen.rows.names
         listed = "; ".join(names[:3]) + (f"; and {len(names) - 3} more" if len(names) > 3 else "")
