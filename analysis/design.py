@@ -195,7 +195,7 @@ def left_out(form: StandardForm, options: Options, outcome: Outcome) -> dict[str
     """The checks that do not apply to a design, each with the reason."""
     family = _family(outcome.design)
     return family.checks(form, options, outcome).left_out | {
-        name: f"only an {other.methods[0]} core has such a check"
+        name: f'only the method "{other.methods[0]}" has such a check'
         for other in FAMILIES
         if other is not family
         for name in other.own_checks

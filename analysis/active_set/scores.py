@@ -20,11 +20,12 @@ def fitted(points: Floats, costs: Floats) -> Floats:
     """By Newton's method: the regions of active sets are long and thin, and gradients alone would crawl."""
     loss = _Loss(points, costs)
     maps = np.zeros((costs.shape[1], points.shape[1]))
+    value = loss.value(maps)
     for _ in range(SETTINGS.score_iterations):
-        before, step = loss.value(maps), loss.newton_step(maps)
+        before, step = value, loss.newton_step(maps)
         trials = (maps - step / 2**halvings for halvings in range(14))
-        maps = next((one for one in trials if loss.value(one) <= before), maps)
-        if loss.value(maps) >= 0.999 * before:
+        maps, value = next(((one, after) for one in trials if (after := loss.value(one)) <= before), (maps, before))
+        if value >= 0.999 * before:
             break
     return maps
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
@@ -125,10 +124,9 @@ class WordSearch:
     def _roomier(self, trial: Trial, instances: Instances) -> Trial:
         """With more room for the infeasible states, if that costs no hard instance a second round."""
         if len(self._infeasible) and instances is self._ample and not trial.refined:
-            roomy = copy(instances)
-            roomy.ranges = replace(instances.ranges, spare=SETTINGS.spare_room)
             with suppress(TooShort):
-                other = self._trial(self._core(trial.core.design.word.bits, roomy), instances.hard)
+                roomy = self._core(trial.core.design.word.bits, instances, SETTINGS.spare_room)
+                other = self._trial(roomy, instances.hard)
                 return trial if other.refined else other
         return trial
 
@@ -140,11 +138,11 @@ class WordSearch:
         lengths = [forced] if forced else [2 * native - 1, 5 * native // 2 - 1, 3 * native - 2, LONGEST_WORD]
         return sorted({min(bits, LONGEST_WORD) for bits in lengths})
 
-    def _core(self, bits: int, instances: Instances) -> Candidate:
+    def _core(self, bits: int, instances: Instances, spare: float = 1.0) -> Candidate:
         """With a history and a budget that only a solve which goes round in circles would use up."""
         dual, steps = self._dual, instances.steps
         word = Format(bits, bits - 1 - min(max(instances.integer_bits, bits // 6, 2), (bits - 2) // 2))
-        quantiser = Quantiser(dual, instances.optima, instances.ranges, word)
+        quantiser = Quantiser(dual, instances.optima, replace(instances.ranges, spare=spare), word)
         history = min(4 * min(len(dual.C), len(dual.form.P)) + 8, MOST_TERMS // 4)
         design = with_best_lanes(replace(quantiser.design(), history=history), instances.likely, steps, self._options)
         step = design.schedule.column(history // 2, entering=True, wide=True) + design.schedule.update(False, wide=True)

@@ -302,9 +302,13 @@ class _Solver:
         return is_definite(hessian(self.form, theta, x) + tight.T @ tight)
 
 
-def is_definite(matrix: Floats) -> bool:
+def is_definite(matrix: Floats, worst_condition: float = np.inf) -> bool:
+    """The condition number is that with a unit diagonal."""
     size = np.sqrt(np.diag(matrix).clip(min=0))
-    return bool(size.all() and np.linalg.eigvalsh(matrix / size / size[:, None])[0] > 1e-11)
+    if not size.all():
+        return False
+    eigenvalues = np.linalg.eigvalsh(matrix / size / size[:, None])
+    return bool(eigenvalues[0] > max(1e-11, eigenvalues[-1] / worst_condition))
 
 
 def is_strictly_convex(form: StandardForm) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from almforge.analysis.first_order.blocks import ROWS, VARIABLES
 from almforge.analysis.first_order.plan import Plan
-from almforge.analysis.reference.optima import is_strictly_convex
+from almforge.analysis.reference.optima import is_definite, is_strictly_convex
 from almforge.analysis.reference.tolerance import Goal
 from almforge.problem.form import Floats
 
@@ -28,7 +28,7 @@ def implied_error(plan: Plan, goal: Goal) -> float | None:
     form = plan.form
     if len(form.rows.A) or goal.accuracy is not None or not is_strictly_convex(form):
         return None
-    if not _is_well_conditioned(form.P):
+    if not is_definite(form.P, _WORST_CONDITION):
         return None
     outputs = goal.held()
     if ROWS in plan.effects:
@@ -54,19 +54,12 @@ def implied_error(plan: Plan, goal: Goal) -> float | None:
 def _through_optimum(P: Floats, weights: Floats, outputs: Floats, changes: Floats) -> Floats:
     """The bound on each |oᵀe|, for δ = changes × r and |r| ≤ 1."""
     H, weighted = P * (weights + weights[:, None]) / 2, weights[:, None] * changes
-    if not _is_well_conditioned(H):
+    if not is_definite(H, _WORST_CONDITION):
         return np.full(len(outputs), np.inf)
     inverse = np.linalg.inv(H)
     reach = np.sqrt((outputs @ inverse * outputs).sum(axis=1))
     centre = np.abs(outputs @ inverse @ weighted).sum(axis=1)
     return np.asarray(centre + reach * _largest_norm(weighted.T @ inverse @ weighted)) / 2
-
-
-def _is_well_conditioned(matrix: Floats) -> bool:
-    """And definite."""
-    diagonal = np.sqrt(matrix.diagonal())
-    eigenvalues = np.linalg.eigvalsh(matrix / diagonal / diagonal[:, None])
-    return bool(eigenvalues[0] * _WORST_CONDITION >= eigenvalues[-1])
 
 
 def _largest_norm(gram: Floats) -> float:
