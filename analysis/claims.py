@@ -18,6 +18,9 @@ TOLERANCE = "Each variable of a solved result is within this share of its scale 
 DISTANCE = "No variable of a solved result is further than this from the optimum, in its own units"
 OBJECTIVE = "A solved result's objective is within this of the optimum"
 VIOLATION = "The 2-norm of a solved result's violations is within this"
+_SOFT_ADVICE = (
+    " Set `soft` to a weight, to let state and output bounds give way. That can take longer words and more cycles."
+)
 
 
 def structural_claims(accumulator_bits: int, cycles: int, bounds: Guarantee) -> list[Guarantee]:
@@ -37,7 +40,7 @@ def with_sampled_claims(outcome: Outcome, seen: Validation, tuning: TuningSet, s
         draws = f"inputs like {len(seen.iterations)} fresh feasible draws{' between the examples' * form.inputs.named}"
         checked = (
             f"inputs like the {seen.instances} fresh or deliberately hard instances checked against Clarabel; "
-            f"the worst used {seen.worst_error:.0%} of the bound"
+            f"the worst used {f'{seen.worst_error:.0%}' if seen.worst_error >= 0.01 else 'under 1%'} of the bound"
         )
     guarantees = (
         *([Guarantee(*_accuracy_claim(tuning), "sampled", checked)] if tuning.options.mode == "fast" else []),
@@ -51,7 +54,7 @@ def with_sampled_claims(outcome: Outcome, seen: Validation, tuning: TuningSet, s
     notes = []
     if sampler.infeasible_share > 0:
         what = "the examples" if form.inputs.named else "the files" if form.inputs.from_files else "the range"
-        advice = " Set `soft` to a weight, to let state and output bounds give way." if form.plant else ""
+        advice = _SOFT_ADVICE if form.plant else ""
         notes.append(f"About {sampler.infeasible_share:.1%} of {what} is infeasible, and will not end solved.{advice}")
     if seen.solved_share < 0.99:
         notes.append(f"Only {seen.solved_share:.1%} of the feasible draws ended solved within the iteration limit.")

@@ -27,7 +27,7 @@ from almforge.analysis.reference.tolerance import NO_SURE_SCALE, has_sure_scale,
 from almforge.analysis.reference.tuning_set import TuningSet, slow
 from almforge.analysis.restating import corrected
 from almforge.analysis.smt import checks
-from almforge.analysis.state_range import heedless, unused_states, with_derived_range, with_loops
+from almforge.analysis.state_range import heedless, require_tame_plant, unused_states, with_derived_range, with_loops
 from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.checks import Check
 from almforge.golden.first_order.design import FirstOrderDesign
@@ -148,6 +148,7 @@ def choose_design(form: StandardForm, options: Options, progress: Progress = lam
     # Sums that are split over threads differ in their last bits, and the search could then go another way.
     with threadpool_limits(1):
         try:
+            require_tame_plant(form)
             form, derivation = with_derived_range(form)
             if options.mode == "certified":
                 outcome, sampler = _certified(families, over_whole_range(form), options, progress)

@@ -7,7 +7,7 @@ import numpy as np
 
 from almforge.analysis.options import LoopSummary, NoDesign, Outcome
 from almforge.analysis.reference.loops import Loops, run_loops
-from almforge.analysis.reference.optima import well_scaled
+from almforge.analysis.reference.optima import is_definite, well_scaled
 from almforge.analysis.reference.sampling import Sampler
 from almforge.analysis.reference.scaling import all_rows
 from almforge.golden.interface import Design
@@ -22,6 +22,18 @@ _SPREAD_MARGIN, _OVERSHOOT_MARGIN = 0.05, 0.25
 _KEPT = 80
 # What the word of an unused state spans, and the share of a sum below which a term is only rounding.
 _ANY, _RESIDUE = 1e19, 1e-13
+# No usable model grows by this factor in one step.
+_WILD_GROWTH = 10
+
+
+def require_tame_plant(form: StandardForm) -> None:
+    """Over its horizon, a wild plant leaves a cost that float64 cannot resolve. The search would take minutes."""
+    growth = np.abs(np.linalg.eigvals(form.plant.A)).max() if form.plant else 0
+    if growth > _WILD_GROWTH and len(form.P) and not is_definite(form.P):
+        raise NoDesign(
+            f"A: the plant grows {growth:.3g}-fold in each step, which no word can follow over the horizon. If A is "
+            "that of dx/dt = Ax + Bu, add continuous = true; if not, sample the plant more often"
+        )
 
 
 def with_derived_range(form: StandardForm) -> tuple[StandardForm, Loops | None]:
@@ -65,6 +77,10 @@ def with_loops(form: StandardForm, outcome: Outcome, sampler: Sampler, derivatio
             f"{ends} hold {'the others' if diverged else 'them'}. To have such a range derived, rename the two keys "
             "to start_min and start_max."
         )
+    if stuck := int(loops.stuck.sum()):
+        sentences.append(f"{stuck} of {count} closed loops come to a state with no feasible move.")
+    elif sampler.infeasible_share:
+        sentences.append(f"None of the {count} closed loops comes to a state with no feasible move.")
     thetas = sampler.loop_states(0).theta if sampler.loops else np.zeros((0, 0))
     kept = tuple(map(tuple, thetas[:: -(-len(thetas) // _KEPT) or 1].tolist()))
     summary = LoopSummary(count, left, diverged, tuple(holding[0].tolist()), tuple(holding[1].tolist()), kept)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from almforge._options import whole_number
+from almforge._report.text import quantities
 from almforge._results import Solution
 from almforge._solving import error_shares, solutions
 from almforge._store.saved import Saved
@@ -26,7 +27,8 @@ from almforge.problem.errors import InputError
 from almforge.problem.feedback import Feedback
 from almforge.problem.form import Floats, StandardForm
 from almforge.problem.instances import instance_from_keywords
-from almforge.problem.signals import captions, with_unit
+from almforge.problem.mpc_spec import PREVIEWED
+from almforge.problem.signals import captions, spellings, with_unit
 from almforge.problem.starts import at_starts
 
 MOST_STEPS = 100_000
@@ -194,6 +196,15 @@ def run_closed_loop(saved: Saved, schedule: Floats, *, warm: bool, engine: str, 
     )
     more = *labels, thetas, plant.state_bounds(thetas), plant.move_bounds(thetas)
     return ClosedLoop(states, moves, tuple(found), optimal_states, optimal_moves, errors, period, *more)
+
+
+def held_inputs(form: StandardForm, loop: ClosedLoop) -> str:
+    """The references and disturbances that a loop began with, in words. Of a preview, its first step."""
+    plant = Feedback(form)
+    places = [place for stem in PREVIEWED for index, place in plant.places.get(stem, {}).items() if not any(index[:-1])]
+    names = [form.inputs.names[place] for place in places]
+    spelt = spellings(form, names)
+    return quantities(loop.inputs[0, places], [spelt.get(name, (name, "")) for name in names])
 
 
 def settling_steps(loop: ClosedLoop) -> int:

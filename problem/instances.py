@@ -111,9 +111,13 @@ class _Instances:
     def theta(self, count: int) -> Floats:
         inputs = self.form.inputs
         if missing := self.missing(self.given):
-            last_move = self.form.plant and all(name.startswith("u_prev") for name in missing)
-            hint = "; it is the last move, so give u_prev=0 for a start from rest" if last_move else ""
-            raise InputError(self.source, listed(missing), f"this run-time input needs a value{hint}")
+            spelt, hint = spellings(self.form, missing), ""
+            if self.source == "--input":
+                hint += f"; add --input {missing[0].partition('[')[0]}=…"
+            if self.form.plant and any(name.startswith("u_prev") for name in missing):
+                hint += "; u_prev is the last move, so give u_prev=0 for a start from rest"
+            labels = [spelt.get(name, (name, ""))[0] for name in missing]
+            raise InputError(self.source, listed(labels), f"this run-time input needs a value{hint}")
         limits.check_shape(self.source, "", (count, len(inputs.names)))
         theta = np.tile(np.zeros(len(inputs.names)) if inputs.nominal is None else inputs.nominal, (count, 1))
         for place, (_, values) in self.given.items():
@@ -126,9 +130,11 @@ def instance_from_keywords(form: StandardForm, values: Mapping[str, Any], source
     batch = _Instances(form, source)
     members = batch.members
     counts = set()
-    for key, value in _flattened(values).items():
+    by_label = {label: name for name, (label, _) in spellings(form, form.inputs.names).items()}
+    for written, value in _flattened(values).items():
+        key = by_label.get(written, written)
         if key not in members and key not in batch.places:
-            hint = key_hint(key, members)
+            hint = f"did you mean x0[{key}]?" if f"x0[{key}]" in by_label else key_hint(key, members)
             if form.plant and key in REFERENCES:
                 hint += f"; to make it one, {range_hint(key)}"
             raise InputError(source, key, f"is not a run-time input; {hint}")
@@ -173,7 +179,7 @@ def _shaped(array: Floats, shape: tuple[int, ...], source: str, key: str, plant:
     per_step = len(shape) == 3 or (len(shape) == 2 and key in (*PREVIEWED, "u_past") and plant)
     if per_step and (array.shape == shape[1:] or (len(shape) == 2 and not array.ndim)):
         return np.broadcast_to(array, (1, *shape)), False
-    wanted = f"{describe_shape(shape)}, or that for each instance along a first axis"
+    wanted = describe_shape(shape) + ", or that for each instance along a first axis" * (array.ndim > 1)
     raise InputError(source, key, f"expected {wanted}, found {describe_shape(array.shape)}")
 
 

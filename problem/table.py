@@ -126,7 +126,10 @@ class Table:
             for shape in shapes:
                 if rows in (None, shape[0]) and columns in (None, shape[1]):
                     return array.reshape(shape)
-        wanted = f"{'any' if rows is None else rows} × {'any' if columns is None else columns}"
+        wanted = f"{rows} × {columns}"
+        if rows is None or columns is None:
+            count, side = (columns, "column") if rows is None else (rows, "row")
+            wanted = "numbers" if count is None else f"{count} {side}{'s' * (count != 1)}"
         raise self.error(key, f"expected a matrix of {wanted}, found {describe_shape(array.shape)}")
 
     def vector(self, key: str, size: int, default: float | None = None) -> Floats:

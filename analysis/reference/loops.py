@@ -34,6 +34,8 @@ class Loops:
     low: Floats
     high: Floats
     diverged: Flags
+    # Whether it ended at a state with no feasible move.
+    stuck: Flags
 
     def leave(self, low: Floats, high: Floats) -> Flags:
         """By loop and state: whether it leaves that range."""
@@ -100,6 +102,7 @@ def run_loops(form: StandardForm, count: int, steps: int, budget: int, known: Fl
     limits = np.array([form.inputs.low, form.inputs.high])
     limits[:, state] = [[-np.inf], [np.inf]]
     batches, owners, low, high = [last], [alive], last.theta[:, state], last.theta[:, state]
+    stuck = np.zeros(len(last), dtype=bool)
     for step in range(1, steps):
         thetas = _stepped(feedback, last.theta, step % holds[alive] == 0, rng)
         disturbed = last.outputs + noise * rng.uniform(-1, 1, last.outputs.shape)
@@ -109,6 +112,7 @@ def run_loops(form: StandardForm, count: int, steps: int, budget: int, known: Fl
         controller.mend(last, calm)
         states = last.theta[:, state]
         low[alive], high[alive] = np.minimum(low[alive], states), np.maximum(high[alive], states)
+        stuck[alive] = ~last.feasible
         going = last.feasible & (np.abs(states).max(axis=1) < far)
         batches.append(last[going])
         owners.append(alive[going])
@@ -120,7 +124,7 @@ def run_loops(form: StandardForm, count: int, steps: int, budget: int, known: Fl
     every, owner = _joined(batches), np.concatenate(owners)
     paths = [every[owner == k] for k in range(len(low))]
     diverged = _diverged([path.theta[:, state] for path in paths]) | (np.maximum(-low, high).max(axis=1) >= far)
-    return Loops(paths, low, high, diverged)
+    return Loops(paths, low, high, diverged, stuck)
 
 
 def _joined(parts: list[Optima]) -> Optima:

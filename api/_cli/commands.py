@@ -15,7 +15,7 @@ from almforge._deadline.search import routing_may_do, shortfall
 from almforge._diagnosis import advice
 from almforge._options import MOST_SOLVES, assignments, whole_number
 from almforge._report.summary import clock_phrase, design_summary, latency, verification_line
-from almforge._report.text import counted, figure, labelled, percent, table
+from almforge._report.text import counted, figure, labelled, percent, quantities, table
 from almforge._results import Solution
 from almforge._store.files import publish
 from almforge._store.saved import FILE_NAME, Saved, saved_text
@@ -23,6 +23,7 @@ from almforge.analysis.options import NoDesign, Progress
 from almforge.boards.catalog import BOARDS
 from almforge.problem.errors import InputError
 from almforge.problem.form import Floats
+from almforge.problem.signals import spellings, with_unit
 
 # More returned variables than this are listed down the page, not across it.
 _COLUMNS = 8
@@ -57,11 +58,13 @@ def solve(arguments: Namespace, progress: Progress) -> Reply:
     found = core.solve_many(thetas, warm=bool(arguments.warm), engine=arguments.engine, port=arguments.port)
     names, header = job.form.outputs.names, ["instance", "status", "iterations", "cycles"]
     rows = [[k, one.status, one.iterations, one.cycles] for k, one in enumerate(found)]
+    spelt = spellings(job.form, names)
+    labels = [with_unit(*spelt.get(name, (name, ""))) for name in names]
     if len(names) <= _COLUMNS:
-        text = table([*header, *names], [[*row, *one.x] for row, one in zip(rows, found, strict=True)], digits=6)
+        text = table([*header, *labels], [[*row, *one.x] for row, one in zip(rows, found, strict=True)], digits=6)
     else:
         text = "\n\n".join(
-            f"{table(header, [row])}\n{table(['variable', 'value'], zip(names, one.x, strict=True), digits=6)}"
+            f"{table(header, [row])}\n{table(['variable', 'value'], zip(labels, one.x, strict=True), digits=6)}"
             for row, one in zip(rows, found, strict=True)
         )
     data = {"solutions": [_solution_data(one) for one in found], "names": names}
@@ -120,7 +123,7 @@ def build(arguments: Namespace, progress: Progress) -> Reply:
 
 
 def simulate(arguments: Namespace, progress: Progress) -> Reply:
-    from almforge._closed_loop import loop_csv, run_closed_loop, scenario
+    from almforge._closed_loop import held_inputs, loop_csv, run_closed_loop, scenario
 
     job = read_job(arguments)
     given = assignments(arguments.input, job.form.source, "--input")
@@ -138,17 +141,19 @@ def simulate(arguments: Namespace, progress: Progress) -> Reply:
         files = {"closed_loop.csv": loop_csv(loop), "closed_loop.svg": closed_loop_picture(loop)}
         written = publish(arguments.output, files)
     cycles, shared = [one.cycles for one in loop.solutions], min(len(loop.moves), len(loop.optimal_moves))
-    gap = np.abs(loop.states[: shared + 1] - loop.optimal_states[: shared + 1]).max()
-    accuracy = (
-        [f"for {counted(shared, 'step')} the states stay within {figure(gap)} of the optimum's"] if shared else []
-    )
+    gaps = np.abs(loop.states[: shared + 1] - loop.optimal_states[: shared + 1]).max(axis=0)
+    units = [unit for _, unit in loop.state_labels] or [""] * len(gaps)
+    by_unit = {unit: gaps[np.equal(units, unit)].max() for unit in units}
+    gap = " and ".join(f"{figure(size)} {unit}".strip() for unit, size in by_unit.items())
+    accuracy = [f"for {counted(shared, 'step')} the states stay within {gap} of the optimum's"] if shared else []
     if not np.isnan(loop.errors).all():
         accuracy.append(f"the worst solved step has {percent(np.nanmax(loop.errors))} of the allowed error")
     typical, slowest = (latency(timing, count) for count in (round(np.median(cycles)), max(cycles)))
     ends = {"the core's loop diverged": loop.moves, "the optimum has no feasible move": loop.optimal_moves}
     sections = [
-        ("Start", [", ".join(map(figure, loop.states[0]))]),
-        ("End", [", ".join(map(figure, loop.states[-1]))]),
+        ("Start", [quantities(loop.states[0], loop.state_labels)]),
+        ("Held", [held_inputs(saved.form, loop)]),
+        ("End", [quantities(loop.states[-1], loop.state_labels)]),
         ("Latency", [f"{typical} typical, {slowest} slowest, at {clock_phrase(timing)}"]),
         ("Accuracy", accuracy),
         ("Notes", [f"{why} at step {len(moves)}" for why, moves in ends.items() if len(moves) < len(schedule)]),

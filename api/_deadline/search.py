@@ -7,7 +7,7 @@ from operator import le
 
 import numpy as np
 
-from almforge._deadline.timing import Timing, assumed_mhz, assumed_timing
+from almforge._deadline.timing import Timing, assumed_mhz, assumed_timing, smallest_board
 from almforge._report.text import counted, resources
 from almforge._store.cache import designed
 from almforge._store.saved import Saved
@@ -15,7 +15,7 @@ from almforge.analysis.claims import CYCLES, SOLVED_SHARE
 from almforge.analysis.design import shapes, shapes_solve_alike
 from almforge.analysis.options import InnerLoop, NoDesign, Options, Outcome, Progress
 from almforge.analysis.words import dsp_budget
-from almforge.boards.catalog import Board
+from almforge.boards.catalog import BOARDS, Board
 from almforge.golden.interface import Design, Status
 from almforge.golden.units import encode
 from almforge.problem.durations import duration
@@ -32,6 +32,8 @@ _CHANCE = 8e-4
 _SLOWEST_RIVAL = 2**22
 # Routing has given up to this many times the assumed clock.
 _BEST_ROUTING = 1.45
+# With no board, a budget of up to this many DSP blocks may be advised.
+_MOST_DSPS = 240
 
 Found = tuple[StandardForm, Outcome]
 
@@ -192,9 +194,10 @@ def shortfall(saved: Saved, timing: Timing) -> str:
         return ""
     options, design = saved.options, saved.outcome.design
     assert timing.deadline
-    changes = ["a shorter horizon" if saved.form.plant else "a smaller problem", "a looser tolerance"]
-    if not options.device or dsp_budget(options) < options.device.capacity.dsps:
-        changes.append(f"more than {counted(dsp_budget(options), 'DSP block')} (--multipliers)")
+    changes = ["a shorter horizon", "fewer moves (control_horizon)"] if saved.form.plant else ["a smaller problem"]
+    changes.append("a looser tolerance")
+    if dsps := _dsps_in_time(design, options, timing):
+        changes.append(f"{dsps} DSP blocks (--multipliers)")
     if options.device:
         changes.append("another --board")
     text = (
@@ -202,6 +205,17 @@ def shortfall(saved: Saved, timing: Timing) -> str:
         f"{duration(timing.seconds)}: {timing.cycles:,} cycles at an assumed {timing.clock_mhz:.4g} MHz, on "
         f"{resources(vars(design.resources(options.device)))}. Try {', '.join(changes[:-1])} or {changes[-1]}."
     )
-    if routing_may_do(timing, options):
-        text += f" Or it needs {ceil(timing.needed_mhz)} MHz, which routing may allow: `almforge build` will try."
+    text += f" Or it needs {ceil(timing.needed_mhz):,} MHz"
+    text += ", which routing may allow: `almforge build` will try." if routing_may_do(timing, options) else "."
+    if (other := smallest_board(saved.form, design, options)) and other["name"] != saved.board_name:
+        clock = BOARDS[other["name"]].assumed_mhz
+        text += f" By the estimates `--board {other['name']}` would do, at an assumed {clock:.4g} MHz."
     return text
+
+
+def _dsps_in_time(design: Design, options: Options, timing: Timing) -> int | None:
+    """The fewest DSP blocks beyond the budget that are forecast to meet the deadline."""
+    most = options.device.capacity.dsps if options.device else _MOST_DSPS
+    forecasts = shapes(design, replace(options, multipliers=most))
+    counts = (one.resources().dsps for one in forecasts if not replace(timing, cycles=one.worst_case_cycles).late)
+    return min((count for count in counts if count > dsp_budget(options)), default=None)

@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 from markupsafe import Markup, escape
 
-from almforge._closed_loop import ClosedLoop, run_closed_loop, scenario, settling_steps
+from almforge._closed_loop import ClosedLoop, held_inputs, run_closed_loop, scenario, settling_steps
 from almforge._report import plots, summary, traces
 from almforge._report.summary import Report
 from almforge._report.text import counted, figure, percent
@@ -47,12 +47,13 @@ class Page:
         self._signals = [one for one in design.usage(words[:_COUNTED_SOLVES]) if one.lengths[1:].any()]
         # Of the slowest solve, among those that were solved if any was.
         self._cycle_split = design.cycle_split(words[np.lexsort((bench.survey.cycles, solved))[-1]])
-        self._loop = None
+        self._loop, self._held = None, ""
         if saved.form.plant:
             steps = scenario(saved.form, {}, _LOOP_STEPS)
             self._loop = run_closed_loop(
                 saved, steps, warm=saved.options.warm, engine="golden", progress=bench.progress
             )
+            self._held = held_inputs(saved.form, self._loop)
 
     def html(self, report: Report, capacity: Resources | None) -> str:
         environment = jinja2.Environment(
@@ -73,7 +74,7 @@ class Page:
             cycles=self._cycle_split,
             signals=self._signal_plot(),
             capacity=capacity and asdict(capacity),
-            loop=self._loop and _loop_section(self._loop),
+            loop=self._loop and _loop_section(self._loop, self._held),
         )
 
     def _convergence_plots(self) -> list[Plot]:
@@ -100,10 +101,11 @@ class Page:
         if not len(cycles):
             return None
         limit = summary.latency(report["timing"], report["core"]["worst_case_cycles"])
+        infeasible = report["method"].get("infeasible_share") if len(cycles) < len(self._survey.cycles) else 0
         caption = (
             f"{len(cycles)} of {counted(len(self._survey.cycles), 'draw')} from the declared ranges"
             f"{' and from closed loops' * ('closed_loops' in report)} ended "
-            f"solved{', and the rest may be infeasible' * (len(cycles) < len(self._survey.cycles))}. "
+            f"solved{f'; about {infeasible:.1%} of the range has no feasible point' if infeasible else ''}. "
             f"No solve at all takes more than {limit}, at {summary.clock_phrase(report['timing'])}."
         )
         drawing = partial(plots.draw_latency, cycles=cycles, clock_mhz=report["timing"]["clock_mhz"])
@@ -123,10 +125,12 @@ def _prose(text: str) -> Markup:
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
-def _loop_section(loop: ClosedLoop) -> dict[str, Any]:
+def _loop_section(loop: ClosedLoop, held: str) -> dict[str, Any]:
     caption = f"{sum(solution.solved for solution in loop.solutions)} of {len(loop.solutions)} steps ended solved."
     if not np.isnan(loop.errors).all():
         caption += f" The worst of them had {percent(np.nanmax(loop.errors))} of the allowed error."
+    if held:
+        caption += f" Held throughout: {held}."
     if max(loop.states.shape[1], loop.moves.shape[1]) > plots.MOST_SIGNALS:
         caption += f" Only the first {plots.MOST_SIGNALS} states and moves are shown."
     draw = partial(plots.draw_signal, loop=loop, steps=settling_steps(loop))

@@ -3,11 +3,14 @@
 import re
 from collections.abc import Callable, Sequence
 from itertools import groupby
+from math import ceil
 from typing import Any
 
 from almforge._report.text import counted, figure, labelled, percent, resources
 from almforge.analysis.claims import BOUNDS, SOLVED_SHARE
+from almforge.boards.catalog import BOARDS
 from almforge.problem.durations import as_flag, duration
+from almforge.problem.errors import listed
 
 Report = dict[str, Any]
 Sections = list[tuple[str, list[str]]]
@@ -18,8 +21,10 @@ _METHODS = {
     "admm": "ADMM",
     "active-set": "A dual active-set method",
 }
-# A list of inputs or outputs names at most this many.
-_LISTED = 4
+# A line names at most this many entries, and the inputs get at most so many lines.
+_LISTED, _LINES = 6, 8
+# With more of the range infeasible than this, a slip in the ranges is likely.
+_MOSTLY = 0.5
 
 
 def clock_phrase(timing: dict[str, Any]) -> str:
@@ -49,6 +54,15 @@ def _listed(signals: Sequence[dict[str, Any]], describe: Callable[[dict[str, Any
     ]
     rest = sum(len(names) for _, names in runs[_LISTED:])
     return "; ".join(parts[:_LISTED]) + (f"; and {rest:,} more" if rest else "")
+
+
+def _input_lines(inputs: Sequence[dict[str, Any]]) -> list[str]:
+    """A line for each array, so that a long one hides no other."""
+    arrays: dict[str, list[dict[str, Any]]] = {}
+    for one in inputs:
+        arrays.setdefault(one["label"].partition("[")[0], []).append(one)
+    lines, rest = [_listed(entries, _interval) for entries in arrays.values()], list(arrays)[_LINES:]
+    return [*lines[:_LINES], f"And {listed(rest)}"] if rest else lines or ["No run-time input"]
 
 
 def _interval(signal: dict[str, Any]) -> str:
@@ -126,7 +140,13 @@ def _board_lines(report: Report) -> list[str]:
         if smallest["this_core"] or timing["deadline"]:
             lines[0] += f": add `--board {smallest['name']}`"
     elif "smallest_board" in report:
-        lines.append("By the estimates, none of `almforge boards` would do")
+        needed = report["core"]["worst_case_cycles"] / limit / 1e6 if limit else 0
+        fastest = max(BOARDS.values(), key=lambda one: one.assumed_mhz)
+        cause = "none is both large and fast enough" if limit else "none is large enough"
+        if needed > fastest.assumed_mhz:
+            cause = f"it needs {ceil(needed):,} MHz, and the fastest, {fastest.name}, is assumed to run at "
+            cause += f"{fastest.assumed_mhz:.4g} MHz"
+        lines.append(f"By the estimates, none of `almforge boards` would do: {cause}")
     if not timing["deadline"] and timing["meets_sample_time"] is not False:
         flag = f"--deadline {as_flag(limit) if limit else 'TIME'}"
         lines.append(f"This core is sized for speed. For the smallest that keeps up, add `{flag}`")
@@ -141,7 +161,7 @@ def verification_line(cosim: dict[str, Any]) -> str:
 def overview(report: Report) -> Sections:
     problem, cosim = report["problem"], report.get("cosim")
     return [
-        ("Takes", [_listed(problem["input_ranges"], _interval) or "No run-time input"]),
+        ("Takes", _input_lines(problem["input_ranges"])),
         ("Returns", [_listed(problem["output_bounds"], _interval)]),
         ("Method", [_method_line(report)]),
         ("Latency", _latency_lines(report)),
@@ -162,14 +182,17 @@ def warnings(report: Report) -> list[str]:
     found = [*report["problem"].get("warnings", ()), *report["notes"][: _loops_leave(report)]]
     if report.get("board", {}).get("timing_met") is False:
         found.append("Timing was missed, so there is no bitstream.")
-    for key in (key for key in ("deadline", "sample_time") if timing[f"meets_{key}"] is False):
+    if (infeasible := report["method"].get("infeasible_share", 0)) > _MOSTLY:
+        found.append(f"About {infeasible:.0%} of the range is infeasible. Does it reach far beyond a hard limit?")
+    keys = ["deadline"] if timing["deadline"] == timing["sample_time"] else ["deadline", "sample_time"]
+    for key in (key for key in keys if timing[f"meets_{key}"] is False):
         text = (
             f"The worst case, {duration(timing['worst_case_us'] / 1e6)} at {clock_phrase(timing)}, does not fit the "
             f"{key.replace('_', ' ')} of {duration(timing[key])}."
         )
         if sampled["solved"] and sampled["slowest_cycles"] / timing["clock_mhz"] / 1e6 <= timing[key]:
             text += " Every sampled instance that was solved did fit."
-        if key == "sample_time":
+        if key == "sample_time" and not (timing["deadline"] and timing["deadline"] < timing[key]):
             text += f" `--deadline {as_flag(timing[key])}` looks for a core that does."
         found.append(text)
     return found

@@ -4,6 +4,7 @@ import re
 import shutil
 import textwrap
 from collections.abc import Iterable, Sequence
+from itertools import repeat
 from typing import Any
 
 _LABEL_WIDTH = 13
@@ -16,6 +17,12 @@ def figure(value: Any, digits: int = 3) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
     return "-" if value is None else str(value)
+
+
+def quantities(values: Iterable[float], labels: Sequence[tuple[str, str]]) -> str:
+    """Each with its name and its unit, where it has them."""
+    pairs = zip(values, labels or repeat(("", "")), strict=False)
+    return ", ".join(f"{name}{' = ' * bool(name)}{figure(value)} {unit}".strip() for value, (name, unit) in pairs)
 
 
 def percent(share: float) -> str:

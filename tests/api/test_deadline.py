@@ -86,6 +86,20 @@ def test_a_worst_case_beyond_the_sample_time_is_a_warning(run, searches, tmp_pat
     assert ran.status == 0 and "does not fit the sample time of 0.1 µs" in " ".join(ran.out.split("Warning")[1].split())
 
 
+def test_a_missed_deadline_gets_only_advice_that_helps(run, cart, cart_core, searches, tmp_path):
+    (tmp_path / "cart.toml").write_text(CART.replace("sample_time = 0.2", "sample_time = 1e-8"))
+    ran = run("design", tmp_path / "cart.toml", "--deadline", "10ns")
+    said = " ".join(ran.out.split())
+    assert said.count("does not fit") == 1 and "--deadline" not in said and "MHz, and the fastest, ecpix5" in said
+    assert "control_horizon" in ran.err and "--multipliers" not in ran.err and "--board" not in ran.err
+    best = run("design", cart, "--deadline", "10ns", "--json").json["core"]["worst_case_cycles"]
+    assert "`--board ecpix5-45f` would do" in run("design", cart, "--deadline", best / 130e6).err
+    few = cart_core._design.smaller(1, 18)
+    saved = replace(cart_core._saved, options=replace(cart_core._saved.options, multipliers=1, deadline=best / 89e6))
+    saved = replace(saved, outcome=replace(saved.outcome, design=few))
+    assert "DSP blocks (--multipliers)" in search.shortfall(saved, almforge.Core(saved)._bench.timing)
+
+
 @pytest.fixture(scope="module")
 def walls():
     return quick_design(stated(WALLS))

@@ -112,3 +112,28 @@ def test_a_rate_limit_that_never_binds_is_one_warning_in_the_summary(run, cart_c
     said = " ".join(ran.out.split("Warning")[1].split("Takes")[0].split())
     assert ran.status == 0 and (ran.out + ran.err).count("du_max") == 1 and "du_max" not in str(cart_core)
     assert "du_min[force] = -4 and du_max[force] = 4 can never bind" in said and "0.1 s" in said
+
+
+@pytest.fixture(scope="module")
+def tracker(tmp_path_factory):
+    """Saved, with names, units, a reference and the last move among its inputs."""
+    names = {"x_names": ["gap", "speed"], "x_units": ["m", "m/s"], "u_names": ["force"], "u_units": ["N"]}
+    keys = CART | names | {"R_rate": 1, "x_ref_min": [0, 0], "x_ref_max": [0.5, 0.1]}
+    return quick_design(stated(keys)).save(tmp_path_factory.mktemp("tracker"))
+
+
+def test_every_input_is_shown_and_taken_by_its_own_name(run, tracker):
+    takes = run("design", tracker).out.split("Takes")[1].split("Returns")[0]
+    assert [line.split("[")[0].strip() for line in takes.splitlines() if "[" in line] == ["x0", "x_ref", "u_prev"]
+    given = ["--input", "x0[gap]=0.1", "--input", "x0[speed]=0", "--input", "x_ref=0,0"]
+    assert "u_prev[force]: this run-time input needs a value; add --input u_prev=" in run("solve", tracker, *given).err
+    assert "did you mean x0[gap]?" in run("solve", tracker, "--input", "gap=0").err
+    by_name = run("solve", tracker, *given, "--input", "u_prev=0").out
+    assert "u[force] (N)" in by_name
+    assert by_name == run("solve", tracker, "--input", "x0=0.1,0", *given[-2:], "--input", "u_prev=0").out
+
+
+def test_a_loop_says_what_it_holds_and_gives_units(run, tracker):
+    said = " ".join(run("simulate", tracker, "--input", "x0=0.5,0", "--steps", 3).out.split())
+    assert "Start gap = 0.5 m, speed = 0 m/s Held x_ref[gap] = 0.25 m, x_ref[speed] = 0.05 m/s End" in said
+    assert re.search(r"within \S+ m and \S+ m/s of the optimum", said)

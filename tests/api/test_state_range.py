@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import almforge
+from almforge._report.summary import warnings
 from almforge.analysis.design import sample
 from almforge.analysis.options import Options
 from almforge.analysis.reference.check import check
@@ -174,3 +175,17 @@ def test_out_of_range_names_the_input(narrow_cart, run, tmp_path):
     assert [one.get("out_of_range") for one in ran.json["solutions"]] == [None, ["x0[1]"]]
     ran = run("simulate", tmp_path / "design.json", "--input", "x0=2,1", "--steps", 3)
     assert ran.status == 1 and "x0[0] is outside [-2, 2] in step 1" in ran.err
+
+
+def test_a_continuous_model_taken_as_sampled_is_refused_before_any_search():
+    converter = [[-300, -1e4, 0, 0], [21277, 0, -21277, 0], [0, 1e5, -5000, -1e5], [0, 0, 4545, -1136]]
+    keys = CART | {"A": converter, "B": [48e4, 0, 0, 0], "Q": [0, 0, 0, 1], "terminal": 0, "x0_min": -1, "x0_max": 1}
+    with pytest.raises(almforge.NoDesign, match=r"A: the plant grows 5.25e\+04-fold.* continuous = true"):
+        almforge.design(almforge.MPC(**keys), cache=False, progress=pytest.fail)
+
+
+def test_loops_that_run_into_a_wall_and_a_range_far_beyond_it_are_told():
+    """With two steps of foresight, a fast cart brakes too late."""
+    report = designed(**CART | {"horizon": 2}, x_max=[1, np.inf], x0_min=[-1, -2], x0_max=[9, 2]).report()
+    assert re.search(r"[1-9]\d* of \d+ closed loops come to a state with no feasible move", report["notes"][0])
+    assert any("of the range is infeasible" in one for one in warnings(report))

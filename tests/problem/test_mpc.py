@@ -230,7 +230,7 @@ def test_systems_and_sparse_matrices_serve_as_data():
         ({"horizon": 10**9}, "limit of 1,000"),
         ({"control_horizon": 7}, "control_horizon: 7 is longer"),
         ({"A": np.ones((3, 2))}, "A: must be square"),
-        ({"B": np.ones((2, 2))}, "B: expected a matrix of 3 × any, found 2 × 2"),
+        ({"B": np.ones((2, 2))}, "B: expected a matrix of 3 rows, found 2 × 2"),
         ({"B": [[1, 2], [3], [4, 5]]}, "B: its rows differ"),
         ({"Q": [1, np.nan, 1]}, r"Q\[1\]: nan"),
         ({"Q": [1, -1, 1]}, "Q: is not positive semidefinite"),

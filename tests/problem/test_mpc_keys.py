@@ -235,7 +235,7 @@ def test_a_sample_time_may_have_a_unit(text):
         mpc_form(BASE | {"continuous": True, "sample_time": f"-{text.strip()}"})
 
 
-@pytest.mark.parametrize(("given", "hint"), [({}, "it is the last move"), ({"x_ref": 0}, "give x_ref_min and")])
+@pytest.mark.parametrize(("given", "hint"), [({}, "u_prev is the last move"), ({"x_ref": 0}, "give x_ref_min and")])
 def test_a_missing_or_unwanted_input_gets_a_hint(given, hint):
     with pytest.raises(InputError, match=hint):
         instance_from_keywords(mpc_form(BASE | {"du_max": 0.1}), X0 | given)
