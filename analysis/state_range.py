@@ -29,7 +29,9 @@ _WILD_GROWTH = 10
 def require_tame_plant(form: StandardForm) -> None:
     """Over its horizon, a wild plant leaves a cost that float64 cannot resolve. The search would take minutes."""
     growth = np.abs(np.linalg.eigvals(form.plant.A)).max() if form.plant else 0
-    if growth > _WILD_GROWTH and len(form.P) and not is_definite(form.P):
+    curvatures = form.P.diagonal()[form.P.diagonal() > 0]
+    spread = curvatures.max(initial=0) / curvatures.min(initial=np.inf)
+    if growth > _WILD_GROWTH and spread * np.finfo(float).eps > 1 and not is_definite(form.P):
         raise NoDesign(
             f"A: the plant grows {growth:.3g}-fold in each step, which no word can follow over the horizon. If A is "
             "that of dx/dt = Ax + Bu, add continuous = true; if not, sample the plant more often"

@@ -78,7 +78,7 @@ def assumptions(form: StandardForm) -> str:
 def shift_guarantee(form: StandardForm, near: Nearby) -> Guarantee:
     assumes = assumptions(form) + ", and that limits which others imply are left out" * (not near.complete)
     if near.shifts.any():
-        assumes += f". That figure is for {all_rows(form).names[near.shifts.argmax()]}, and others move less"
+        assumes += f". That figure is for {all_rows(form).names[near.shifts.argmax()]}, and no other moves more"
     rounded = f"; the result is then rounded by at most {1.05 * near.rounding.max():.2g}"
     rounded += ", and clamped to its bounds and rate limits as the core has them"
     return Guarantee(SHIFT, float(near.shifts.max()), "proved", assumes + rounded)

@@ -9,7 +9,7 @@ from almforge.golden.pipeline import product_dsps
 from almforge.golden.resources import Device, Resources, Tally, parts, whole_depth
 
 # Fitted to routed cores: the LUTs and the bare registers, for each bit of the word.
-_LANE_LUTS, _LANE_REGISTERS = 14, 10
+_LANE_LUTS, _LANE_REGISTERS = 15, 10
 _CENTRE_LUTS, _CENTRE_REGISTERS = 75, 40
 _CONTROL_LUTS = 700
 
