@@ -13,7 +13,6 @@ from almforge.analysis.options import Guarantee, NoDesign, Outcome
 from almforge.analysis.overshoot import Limit, computed_limit, constant_limit, overshoot_guarantee
 from almforge.analysis.reference.check import Validation
 from almforge.analysis.reference.sampling import Sampler
-from almforge.analysis.reference.scaling import all_rows
 from almforge.analysis.reference.tuning_set import TuningSet
 from almforge.golden.active_set.design import ActiveSetDesign
 from almforge.golden.formats import Format, Words
@@ -78,7 +77,7 @@ def assumptions(form: StandardForm) -> str:
 def shift_guarantee(form: StandardForm, near: Nearby) -> Guarantee:
     assumes = assumptions(form) + ", and that limits which others imply are left out" * (not near.complete)
     if near.shifts.any():
-        assumes += f". That figure is for {all_rows(form).names[near.shifts.argmax()]}, and no other moves more"
+        assumes += f". That figure is for {near.names[near.shifts.argmax()]}, and no other moves more"
     rounded = f"; the result is then rounded by at most {1.05 * near.rounding.max():.2g}"
     rounded += ", and clamped to its bounds and rate limits as the core has them"
     return Guarantee(SHIFT, float(near.shifts.max()), "proved", assumes + rounded)

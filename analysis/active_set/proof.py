@@ -162,6 +162,8 @@ class Nearby:
     # By side and row: how far the exact point can lie outside a limit, and inside one that its multiplier rests on.
     outside: Floats
     inside: Floats
+    # For each of those rows, the name of the problem's constraint or bound.
+    names: tuple[str, ...]
     # For each output.
     rounding: Floats
     # Whether the core has every limit of the problem.
@@ -188,7 +190,8 @@ def nearby(errors: Errors, design: ActiveSetDesign) -> Nearby:
 
     outside, inside = (np.maximum(one, 0) * errors.reading.step for one in errors.distances(design))
     rounding = _decoded(design, errors.spread(design)[len(rows) :])
-    return Nearby(_upward(outside * sides), _upward(inside * (ends > 0)), up(rounding), bool((counts == limited).all()))
+    names, complete = tuple(exact.rows.names[member] for member in exact.members), bool((counts == limited).all())
+    return Nearby(_upward(outside * sides), _upward(inside * (ends > 0)), names, up(rounding), complete)
 
 
 def _decoded(design: ActiveSetDesign, last_bits: Floats) -> Floats:

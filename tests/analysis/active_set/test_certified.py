@@ -100,6 +100,16 @@ def test_fast_mode_proves_the_shift_of_the_limits_and_no_more():
     assert 0 < bounds[SHIFT] < 1e-2 and TOLERANCE not in bounds
 
 
+@pytest.mark.parametrize("loose", range(3))
+def test_the_shift_names_the_limit_that_moves_the_most(loose):
+    """One variable is in far smaller units than the others."""
+    sizes = np.where(np.arange(3) == loose, 1e3, 1.0)
+    pull = {"p": {"min": [-2, -2, -2], "max": [2, 2, 2], "q": np.diag(np.array([0.7, 1, 1.3]) / sizes)}}
+    core = quick_design(stated({"P": sizes**-2, "x_min": -sizes, "x_max": sizes, "parameters": pull}))
+    (assumes,) = (one["assumes"] for one in core.report()["guarantees"] if one["claim"] == SHIFT)
+    assert f"x[{loose}], and no other moves more" in assumes
+
+
 def test_a_problem_with_every_variable_fixed_is_refused_for_that():
     shifts = {"t": {"min": [-1, -1], "max": [1, 1], "q": np.eye(2)}}
     with pytest.raises(almforge.NoDesign, match="fix every variable"):
