@@ -78,8 +78,8 @@ class Tally:
         else:
             self.luts += copies * width * depth / 12
 
-    def ram(self, depth: int, width: int, copies: float = 1) -> None:
-        depth = whole_depth(depth)
+    def ram(self, depth: int, width: int, copies: float = 1, *, padded: bool = True) -> None:
+        depth = whole_depth(depth) if padded else depth
         if self._device.simple_cells:
             in_blocks, luts = depth * width > 64 * self.blocks(depth, width), 1.7 * depth * width
         else:

@@ -40,7 +40,7 @@ def _count_memories(tally: Tally, core: CoreData) -> None:
     """Each at its widest, so that a design which fills a device's block RAMs still builds."""
     bits, lanes, rows, columns = core.word.bits, core.lanes, len(core.rows), Columns.of(core)
     groups = parts(rows, lanes)
-    tally.ram(columns.depth, bits, lanes)
+    tally.ram(columns.depth, bits, lanes, padded=False)
     # Each row's intervals and margin, by state; then its state and birth, for two readers.
     tally.rom(whole_depth(groups << STATE_BITS), 2 * bits + LOG_BITS, lanes)
     tally.ram(parts(core.matrix.shape[1], lanes), STATE_BITS + (core.history + 1).bit_length(), 2 * lanes)

@@ -7,6 +7,7 @@ from almforge.analysis.active_set.lanes import with_best_lanes
 from almforge.analysis.active_set.scores import fitted
 from almforge.analysis.active_set.starts import _Cover
 from almforge.analysis.options import Options
+from almforge.boards.catalog import BOARDS
 from almforge.golden.active_set.resources import dsps
 
 
@@ -33,3 +34,8 @@ def test_lanes_are_not_given_up_for_room_for_one_start():
     design = random_design(0, bits=52, rows=150, variables=50, inputs=7, outputs=1, history=208)
     each, centre = dsps(design)
     assert with_best_lanes(design, 137, 50, Options()).lanes == (100 - centre) // each
+
+
+def test_a_memory_that_would_not_fit_if_padded_goes_into_fewer_lanes():
+    design, device = random_design(0, bits=52, rows=150, variables=50, history=208), BOARDS["ulx3s-85f"].device
+    assert with_best_lanes(design, 137, 50, Options(device=device)).resources(device).brams <= device.capacity.brams
